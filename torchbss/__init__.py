@@ -1,0 +1,27 @@
+"""Blind source separation as PyTorch modules."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchbss.api import separate
+    from torchbss.room import Separator
+
+__version__ = "0.1.0"
+__all__ = ["Separator", "separate"]
+
+# Names load on first use, so that `torchbss --help` does not wait for torch.
+_HOMES = {
+    "Separator": "room",
+    "separate": "api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'torchbss' has no attribute {name!r}")
+    return getattr(import_module(f"torchbss.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
