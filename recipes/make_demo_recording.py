@@ -33,7 +33,7 @@ TALKERS = [
         (1.8, 3.1, 1.25),
         "The night train to the coast leaves from platform four at a quarter past nine. Passengers with bicycles "
         "should walk to the last carriage, where the guard will help them. Breakfast is served from six, and we "
-        "expect to reach the harbour just after sunrise.",
+        "reach the harbour just after sunrise.",
     ),
     (
         "john",
