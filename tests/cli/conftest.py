@@ -1,0 +1,11 @@
+import pytest
+from click.testing import CliRunner
+
+from torchbss.cli import main
+
+
+@pytest.fixture
+def torchbss(tmp_path, monkeypatch):
+    """Runs a command line in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    return lambda arguments: CliRunner().invoke(main, arguments, catch_exceptions=False)
