@@ -1,0 +1,63 @@
+"""Runs the examples in the README and in docs/.
+
+Each page gets an empty folder with `meeting.wav` (4 microphones, 2 talkers), its true sources in `talkers.wav`, and
+`recordings/`. Its `python` blocks share one namespace. In its shell blocks, lines that call `torchbss` must succeed.
+"""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+import soundfile
+from click.testing import CliRunner
+
+from torchbss.cli import main
+from torchbss.cli.demo import DRY_TALKERS, MIXTURE
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FENCE = re.compile(r"^```(python|sh|bash|shell|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+CALL = re.compile(r"^(?:\$ )?(?:python3? -m |\.venv/bin/)?torchbss (.*)", re.MULTILINE)
+
+
+def examples(page):
+    """(language, source) in order. Python is padded so that a traceback gives the page's own line numbers."""
+    text = page.read_text(encoding="utf-8")
+    for block in FENCE.finditer(text):
+        if block[1] == "python":
+            yield "python", "\n" * text.count("\n", 0, block.start(2)) + block[2]
+        else:
+            yield from (("shell", arguments) for arguments in CALL.findall(block[2].replace("\\\n", " ")))
+
+
+@pytest.fixture
+def readers_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("recordings/monday").mkdir(parents=True)
+    for name, shipped in ("meeting.wav", MIXTURE), ("talkers.wav", DRY_TALKERS), ("recordings/monday/a.flac", MIXTURE):
+        soundfile.write(name, *soundfile.read(shipped, frames=32_000))
+
+
+@pytest.mark.usefixtures("readers_folder")
+@pytest.mark.parametrize("page", [page for page in PAGES if any(examples(page))], ids=lambda page: page.name)
+def test_examples_run(page):
+    namespace = {"__name__": "example"}
+    for language, source in examples(page):
+        if language == "python":
+            exec(compile(source, page, "exec"), namespace)
+        else:
+            result = CliRunner().invoke(main, shlex.split(source, comments=True), catch_exceptions=False)
+            assert result.exit_code == 0, f"torchbss {source}\n{result.output}"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+    targets = re.findall(r"\]\((?!\w+:)([^)#]+)", prose)
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_readme_lists_every_page():
+    readme = PAGES[0].read_text(encoding="utf-8")
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
