@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+from numba import njit
+
+from torchbss.core.lane_math import exp, log, sqrt
+from torchbss.core.lanes import LANES, abs2, complexes, conj, maximum, minimum, real, reals, total
+
+
+@njit
+def arithmetic(z, r, out):
+    a, b, c = complexes(z)[0], complexes(z, 1)[0], reals(r)[0]
+    result = complexes(out)
+    result[0] = 2 - a * conj(b) + c
+    result[1] = (c - a) * 0.5 / c
+    result[2] = minimum(abs2(a), c) + maximum(real(b), 0)
+    return total(c)
+
+
+@njit
+def functions(x, out):
+    for i in range(len(x)):
+        reals(out, 0)[i] = sqrt(reals(x)[i])
+        reals(out, 1)[i] = log(reals(x)[i])
+        reals(out, 2)[i] = exp(reals(out, 1)[i])
+
+
+def test_operators_equal_numpy():
+    rng = np.random.default_rng(0)
+    z, c, out = rng.standard_normal((2, 2, LANES)), rng.uniform(0.5, 2, LANES), np.ones((3, 2, LANES))
+    a, b = z[:, 0] + 1j * z[:, 1]
+    assert arithmetic(z, c, out) == pytest.approx(c.sum())
+    expected = [2 - a * b.conj() + c, (c - a) * 0.5 / c, np.minimum(abs(a) ** 2, c) + np.maximum(b.real, 0)]
+    np.testing.assert_allclose(out[:, 0] + 1j * out[:, 1], expected)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_functions_are_accurate_to_rounding(dtype):
+    x = np.concatenate([np.geomspace(1e-37, 1e37, 500 * LANES), np.linspace(0.5, 2, 100 * LANES)]).astype(dtype)
+    out = np.empty((3, len(x)), dtype)
+    functions(x.reshape(-1, LANES), out)
+    exact = [np.sqrt(x.astype(float)), np.log(x.astype(float)), np.exp(out[1].astype(float))]
+    np.testing.assert_allclose(out, exact, rtol=3 * np.finfo(dtype).eps)

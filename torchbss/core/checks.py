@@ -1,0 +1,76 @@
+"""Checks of arguments and signals, with errors that say what to do."""
+
+import math
+import operator
+from collections.abc import Collection
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def whole_number(name: str, value: Any, least: int, most: int | None = None) -> int:
+    """Return `value` as an int, or explain why it is out of range."""
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a whole number, got {value!r}") from None
+    if number < least or (most is not None and number > most):
+        bounds = f"at least {least}" if most is None else f"between {least} and {most}"
+        raise ValueError(f"{name} must be {bounds}, got {number}")
+    return number
+
+
+def positive(name: str, value: float, *, or_zero: bool = False) -> float:
+    """Return `value` as a float, or explain why it is not a finite number above (or at) zero."""
+    if not math.isfinite(value) or value < 0 or (value == 0 and not or_zero):
+        raise ValueError(f"{name} must be a finite number {'of at least' if or_zero else 'above'} 0, got {value!r}")
+    return float(value)
+
+
+def one_of(name: str, value: str, choices: Collection[str]) -> str:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+    return value
+
+
+def has_values(x: Tensor) -> bool:
+    """False for meta and fake tensors, and while `torch.compile` traces."""
+    if torch.compiler.is_compiling() or x.is_meta:
+        return False
+    return type(x) is Tensor or x.untyped_storage().device.type != "meta"
+
+
+def check_signal(x: Any, sensors: int, *, complex_allowed: bool = False) -> None:
+    if not isinstance(x, Tensor):
+        raise TypeError(f"the input must be a tensor, got {type(x).__name__}; convert it with torch.as_tensor")
+    if x.ndim < 2 or x.shape[-2] != sensors:
+        transposed = x.ndim >= 2 and x.shape[-1] == sensors
+        way_out = "transpose it, so that time comes last" if transposed else "build the layer with one sensor a channel"
+        raise ValueError(f"the input must have shape (..., {sensors} sensors, time), got {tuple(x.shape)}; {way_out}")
+    if x.is_complex() and not complex_allowed:
+        raise TypeError(f"the input must be a real waveform, got {x.dtype}; pass samples, not a spectrogram")
+
+
+def check_finite(x: Tensor) -> None:
+    """Refuse NaN and infinity. On a GPU this is the one synchronisation of a call."""
+    if not has_values(x) or math.isfinite(abs(x.detach().sum().item())):
+        return
+    bad = (~x.isfinite()).nonzero()
+    if len(bad):
+        *row, sensor, sample = bad[0].tolist()
+        place = f"{f'row {row}, ' if row else ''}sensor {sensor}, sample {sample}"
+        raise ValueError(f"the input holds NaN or infinity, first at {place}; replace them, e.g. by torch.nan_to_num")
+
+
+def inside_lengths(lengths: Any, x: Tensor) -> Tensor:
+    """The mask (..., 1, time) of the samples of `x` that lie within `lengths`."""
+    lengths = torch.as_tensor(lengths)
+    if lengths.shape != x.shape[:-2] or lengths.is_floating_point():
+        raise ValueError(
+            f"lengths must be whole numbers of samples, one a row, of shape {tuple(x.shape[:-2])}; "
+            f"got {lengths.dtype} of shape {tuple(lengths.shape)}"
+        )
+    if has_values(lengths) and ((lengths < 0) | (lengths > x.shape[-1])).any():
+        raise ValueError(f"lengths must lie between 0 and the input's {x.shape[-1]} samples, got {lengths.tolist()}")
+    return torch.arange(x.shape[-1], device=x.device) < lengths.to(x.device)[..., None, None]

@@ -1,0 +1,239 @@
+"""SIMD values for numba kernels: one value holds the same quantity for `LANES` independent problems.
+
+A kernel that runs the same small complex recursion in every frequency bin is written once, as scalar
+code on these values. Each operator becomes one vector instruction (four for a complex product), so
+vectorisation does not hang on what LLVM can prove about aliasing, and sums stay in registers.
+
+Arrays end in an axis of `LANES` for real values, or in `(2, LANES)` for complex ones. `reals(a, i, j)`
+and `complexes(a, i, j)` point at `a[i, j]`. A pointer is indexed flat and unchecked, and does not keep
+its array alive: take pointers only from a kernel's arguments.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = 8
+_FUSE = ("contract", "reassoc", "nsz")  # lets a product and a sum become one instruction
+
+
+class Lanes(types.Type):
+    """`LANES` real or complex numbers of one floating-point type."""
+
+    def __init__(self, dtype: Any, is_complex: bool) -> None:
+        self.dtype, self.is_complex = dtype, is_complex
+        super().__init__(f"{'complex' if is_complex else 'real'}_lanes({dtype})")
+
+
+class Pointer(types.Type):
+    """The address of consecutive `Lanes` values."""
+
+    def __init__(self, item: Lanes) -> None:
+        self.item = item
+        super().__init__(f"pointer({item})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        vector = ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), LANES)
+        super().__init__(manager, lanes, ir.ArrayType(vector, 2) if lanes.is_complex else vector)
+
+
+@register_model(Pointer)
+class _PointerModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, pointer: Pointer) -> None:
+        super().__init__(manager, pointer, manager.lookup(pointer.item).get_value_type().as_pointer())
+
+
+def _parts(context: Any, builder: Any, value: Any, kind: Any, dtype: Any) -> list[Any]:
+    """The real part of `value` as a vector, and its imaginary part if it has one."""
+    if not isinstance(kind, Lanes):
+        scalar = context.cast(builder, value, kind, dtype)
+        vector = ir.VectorType(scalar.type, LANES)(ir.Undefined)
+        first = builder.insert_element(vector, scalar, ir.IntType(32)(0))
+        return [builder.shuffle_vector(first, vector, ir.VectorType(ir.IntType(32), LANES)(None))]
+    return [builder.extract_value(value, part) for part in (0, 1)] if kind.is_complex else [value]
+
+
+def _join(builder: Any, parts: list[Any]) -> Any:
+    return parts[0] if len(parts) == 1 else cgutils.pack_array(builder, parts)
+
+
+def _define(functions: tuple[Callable[..., Any], ...], rule: Callable[[Any, list[Any], list[Any]], list[Any]]) -> None:
+    """Teach numba a binary operation on lanes, or on lanes and a real scalar."""
+
+    def result(a: Any, b: Any) -> Lanes | None:
+        lanes = [kind for kind in (a, b) if isinstance(kind, Lanes)]
+        return Lanes(lanes[0].dtype, any(kind.is_complex for kind in lanes)) if lanes else None
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        dtype = signature.return_type.dtype
+        left, right = (_parts(context, builder, *pair, dtype) for pair in zip(values, signature.args, strict=True))
+        return _join(builder, rule(builder, left, right))
+
+    for function in functions:
+        type_callable(function)(lambda _: result)
+        for kinds in ((Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)):
+            lower_builtin(function, *kinds)(generate)
+
+
+def _add(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
+    return [builder.fadd(p, q, flags=_FUSE) for p, q in zip(a, b, strict=False)] + a[len(b) :] + b[len(a) :]
+
+
+def _subtract(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
+    return _add(builder, a, [builder.fneg(part) for part in b])
+
+
+def _multiply(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
+    terms = [builder.fmul(p, q, flags=_FUSE) for p in a for q in b]
+    if len(terms) < 4:
+        return terms
+    return [builder.fsub(terms[0], terms[3], flags=_FUSE), builder.fadd(terms[1], terms[2], flags=_FUSE)]
+
+
+def _divide(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
+    (real_divisor,) = b
+    return [builder.fdiv(part, real_divisor) for part in a]
+
+
+def _pick(comparison: str) -> Callable[[Any, list[Any], list[Any]], list[Any]]:
+    return lambda builder, a, b: [builder.select(builder.fcmp_ordered(comparison, a[0], b[0]), a[0], b[0])]
+
+
+def minimum(a: Any, b: Any) -> Any:
+    """The smaller of two real values, lane by lane. Compiled code only."""
+    raise NotImplementedError
+
+
+def maximum(a: Any, b: Any) -> Any:
+    """The larger of two real values, lane by lane. Compiled code only."""
+    raise NotImplementedError
+
+
+_define((operator.add, operator.iadd), _add)
+_define((operator.sub, operator.isub), _subtract)
+_define((operator.mul, operator.imul), _multiply)
+_define((operator.truediv, operator.itruediv), _divide)
+_define((minimum,), _pick("<"))
+_define((maximum,), _pick(">"))
+
+
+def unary(is_complex: bool, rule: Callable[[Any, list[Any]], list[Any]]) -> Any:
+    """A function of one value, from a `rule` that emits the instructions for its real and imaginary parts."""
+
+    @intrinsic
+    def apply(_: Any, a: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return _join(builder, rule(builder, _parts(context, builder, values[0], a, a.dtype)))
+
+        return Lanes(a.dtype, is_complex)(a), generate
+
+    return apply
+
+
+def _shuffle(order: list[int]) -> Callable[[Any, list[Any]], list[Any]]:
+    mask = ir.VectorType(ir.IntType(32), LANES)
+    return lambda builder, a: [builder.shuffle_vector(*a, mask(half)) for half in (order[:LANES], order[LANES:])]
+
+
+# NumPy stores real and imaginary parts in turn; these two convert from and to that order.
+from_pairs = unary(True, _shuffle([*range(0, 2 * LANES, 2), *range(1, 2 * LANES, 2)]))
+to_pairs = unary(True, _shuffle([lane + part * LANES for lane in range(LANES) for part in (0, 1)]))
+conj = unary(True, lambda builder, a: [a[0], builder.fneg(a[1])])
+real = unary(False, lambda builder, a: a[:1])
+abs2 = unary(
+    False, lambda builder, a: _add(builder, _multiply(builder, a[:1], a[:1]), _multiply(builder, a[1:], a[1:]))
+)
+
+
+@intrinsic
+def total(_: Any, a: Any) -> Any:
+    """The sum of a real value over its lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        terms = [builder.extract_element(values[0], ir.IntType(32)(lane)) for lane in range(LANES)]
+        while len(terms) > 1:
+            terms = [builder.fadd(p, q) for p, q in zip(terms[::2], terms[1::2], strict=True)]
+        return terms[0]
+
+    return a.dtype(a), generate
+
+
+@intrinsic
+def zero(_: Any, pointer: Any) -> Any:
+    """A zero of the kind that `pointer` points at."""
+    return pointer.item(pointer), lambda context, builder, signature, values: context.get_constant_null(pointer.item)
+
+
+def _pointing(is_complex: bool) -> Any:
+    @intrinsic
+    def point(_: Any, array: Any, *index: Any) -> Any:
+        if array.layout != "C":
+            return None
+        result = Pointer(Lanes(getattr(array.dtype, "underlying_float", array.dtype), is_complex))
+
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            given = zip(cgutils.unpack_tuple(builder, values[1]), signature.args[1], strict=True)
+            position = [context.cast(builder, value, kind, types.intp) for value, kind in given]
+            position += [context.get_constant(types.intp, 0)] * (array.ndim - len(position))
+            view = context.make_array(array)(context, builder, values[0])
+            address = cgutils.get_item_pointer(context, builder, array, view, position)
+            return builder.bitcast(address, context.get_value_type(result))
+
+        return result(array, types.StarArgTuple.from_types(index)), generate
+
+    return point
+
+
+reals = _pointing(False)
+complexes = _pointing(True)
+
+
+@intrinsic
+def scratch(_: Any, like: Any, count: Any) -> Any:
+    """Uninitialised stack space for `count` values of the kind that `like` points at. Call it outside loops."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.alloca(context.get_value_type(like.item), size=values[1])
+
+    return like(like, types.intp), generate
+
+
+def _addresses(builder: Any, signature: Any, values: Any) -> list[Any]:
+    """Where the real and imaginary vectors of `pointer[index]` lie."""
+    address = builder.gep(values[0], values[1:2])
+    return (
+        [cgutils.gep(builder, address, 0, part) for part in (0, 1)] if signature.args[0].item.is_complex else [address]
+    )
+
+
+type_callable(operator.add)(lambda _: lambda a, b: a if isinstance(a, Pointer) else None)
+type_callable(operator.getitem)(lambda _: lambda a, index: a.item if isinstance(a, Pointer) else None)
+type_callable(operator.setitem)(lambda _: lambda a, index, value: types.none if isinstance(a, Pointer) else None)
+
+
+@lower_builtin(operator.add, Pointer, types.Integer)
+def _offset(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.gep(values[0], values[1:])
+
+
+@lower_builtin(operator.getitem, Pointer, types.Integer)
+def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return _join(builder, [builder.load(address, align=4) for address in _addresses(builder, signature, values)])
+
+
+@lower_builtin(operator.setitem, Pointer, types.Integer, types.Any)
+def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    parts = _parts(context, builder, values[2], signature.args[2], signature.args[0].item.dtype)
+    addresses = _addresses(builder, signature, values)
+    parts += [parts[0].type(None)] * (len(addresses) - len(parts))
+    for part, address in zip(parts, addresses, strict=True):
+        builder.store(part, address, align=4)
+    return context.get_dummy_value()

@@ -1,0 +1,1 @@
+"""The room recursion compiled with numba, for one row. Each module mirrors its namesake in torch."""

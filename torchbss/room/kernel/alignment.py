@@ -1,0 +1,102 @@
+"""Find and mend a range of bands in which two talkers have traded outputs."""
+
+from typing import Any
+
+import numpy as np
+
+from torchbss.core.compiling import routine
+from torchbss.core.lanes import complexes, reals, total, zero
+from torchbss.room import settings as s
+from torchbss.room.alignment import Bands
+from torchbss.room.kernel.demixer import triangle
+from torchbss.room.state import RoomState
+
+
+@routine
+def align(powers: np.ndarray, state: RoomState, settings: s.Settings, bands: Bands, work: np.ndarray) -> None:
+    """`powers` holds the rows of a `Frame`: the talkers first and the average last."""
+    sources, count, age = settings.sources, bands.moved.shape[1], state.age[0]
+    _track_shares(powers, state.agreement, settings, age, bands.of_tile, work[0])
+    if age * settings.period < s.AGREEMENT_MEMORY:
+        return
+    covariance, sums = state.agreement[1:], work[1:]
+    lowest, first, second, chosen = -s.SWAP_MARGIN, 0, 0, 0
+    for k in range(sources):
+        for j in range(k):
+            # sums[u, v] adds up the pair's covariances between the bands under u and those under v.
+            spread = 0.0
+            for u in range(count):
+                running, uk, uj = 0.0, u * sources + k, u * sources + j
+                for v in range(count):
+                    vk, vj = v * sources + k, v * sources + j
+                    paired = covariance[uk, vk] + covariance[uj, vj] - covariance[uk, vj] - covariance[uj, vk]
+                    spread += paired if u == v else 0.0
+                    running += paired
+                    sums[u + 1, v + 1] = sums[u, v + 1] + running
+            spread = spread / count + s.LEAST_SPREAD
+            for index in range(len(bands.ranges)):
+                start, end = bands.ranges[index, 0], bands.ranges[index, 1]
+                within = sums[end, end] - 2 * sums[start, end] + sums[start, start]
+                across = sums[end, count] - sums[start, count] - within
+                norm = (end - start) * (count - end + start) * spread
+                if across < lowest * norm:
+                    lowest, first, second, chosen = across / norm, k, j, index
+    if first != second:
+        _exchange(state, settings.sensors, sources, bands.of_tile, bands.moved[chosen], first, second)
+
+
+@routine
+def _track_shares(
+    powers: np.ndarray, agreement: np.ndarray, settings: s.Settings, age: float, of_tile: np.ndarray, change: np.ndarray
+) -> None:
+    sources, size = settings.sources, agreement.shape[1]
+    rate = min(1.0, max(2 / (age + s.AGREEMENT_PATIENCE), settings.period / s.AGREEMENT_MEMORY))
+    start = 0
+    for band in range(size // sources):
+        end = start
+        while end < len(of_tile) and of_tile[end] == band:
+            end += 1
+        heard = s.SHARE_FLOOR * _band_sum(reals(powers, len(powers) - 1), start, end)
+        for k in range(sources):
+            change[band * sources + k] = _band_sum(reals(powers, k), start, end)
+            heard += change[band * sources + k]
+        for i in range(band * sources, (band + 1) * sources):
+            agreement[0, i] += rate * (change[i] / heard - agreement[0, i])
+            change[i] = change[i] / heard - agreement[0, i]
+        start = end
+    for i in range(size):
+        for j in range(size):
+            agreement[i + 1, j] += rate * (change[i] * change[j] - agreement[i + 1, j])
+
+
+@routine
+def _band_sum(values: Any, start: int, end: int) -> float:
+    running = zero(values)
+    for tile in range(start, end):
+        running += values[tile]
+    return total(running)
+
+
+@routine
+def _exchange(
+    state: RoomState, sensors: int, sources: int, of_tile: np.ndarray, moved: np.ndarray, k: int, j: int
+) -> None:
+    for tile in range(len(of_tile)):
+        if moved[of_tile[tile]]:
+            _swap(complexes(state.covariances, tile), triangle(sensors), k, j)
+            _swap(complexes(state.filters, tile), sensors, k, j)
+            _swap(complexes(state.projection, tile), 1, k, j)
+    table = state.agreement
+    for band in range(len(moved)):
+        if moved[band]:
+            a, b = band * sources + k, band * sources + j
+            for i in range(table.shape[0]):
+                table[i, a], table[i, b] = table[i, b], table[i, a]
+            for i in range(table.shape[1]):
+                table[a + 1, i], table[b + 1, i] = table[b + 1, i], table[a + 1, i]
+
+
+@routine
+def _swap(values: Any, size: int, k: int, j: int) -> None:
+    for i in range(size):
+        values[k * size + i], values[j * size + i] = values[j * size + i], values[k * size + i]

@@ -1,0 +1,110 @@
+"""The streaming separator."""
+
+import math
+
+import numpy as np
+from torch import Tensor, nn
+
+from torchbss.core.checks import one_of, positive, whole_number
+from torchbss.core.layer import RecursiveLayer
+from torchbss.room import step, stft
+from torchbss.room.kernel.row import advance_row
+from torchbss.room.settings import Settings
+from torchbss.room.source_model import BlindSourceModel, SourceModel
+from torchbss.room.state import RoomState, from_tiles, initial_state
+
+MOST_SENSORS = 16
+_TAIL_MS = 128.0
+_MOST_REGRESSORS = 64  # the tail predictor costs their square, and more microphones need fewer taps
+_SOURCE_MODELS = {"blind": BlindSourceModel}
+
+
+class Separator(RecursiveLayer[RoomState]):
+    """Separate and dereverberate talkers in a room, causally: (..., sensors, time) -> (..., sources, time).
+
+    Args:
+        sensors: Microphones, 2 to 16.
+        sources: Talkers, from 1 (denoising and dereverberation) to `sensors`.
+        sample_rate: In Hz.
+        source_model: "blind", or a module with the interface of `torchbss.room.SourceModel`.
+        reference: The microphone whose view of each talker comes out. Another stands in while it is dead.
+        window_ms: The longest STFT window allowed, which bounds the latency.
+        tail_ms: How much of the past predicts the reverberation. By default 128, and less over 8 microphones.
+        memory: Seconds over which the demixer forgets. Shorter follows faster talkers, longer separates better.
+        tail_memory: The same for the tail predictor.
+        post_filter: Whether to apply the source model's mask. Without it the output is a linear filter's.
+        backend: "auto", "torch" or "numba".
+    """
+
+    _kind = "Separator"
+
+    def __init__(
+        self,
+        sensors: int,
+        sources: int,
+        sample_rate: int = 16000,
+        *,
+        source_model: str | nn.Module = "blind",
+        reference: int = 0,
+        window_ms: float = 64.0,
+        tail_ms: float | None = None,
+        memory: float = 3.5,
+        tail_memory: float = 8.0,
+        post_filter: bool = True,
+        backend: str = "auto",
+    ) -> None:
+        sensors = whole_number("sensors (microphones)", sensors, 2, MOST_SENSORS)
+        if whole_number("sources", sources, 1) > sensors:
+            raise ValueError(f"{sources} sources need as many microphones, and there are {sensors}; ask for fewer")
+        hop = stft.hop_for(positive("sample_rate", sample_rate), positive("window_ms", window_ms))
+        super().__init__(sensors, sources, backend=backend, hop=hop, delay=(stft.OVERLAP - 1) * hop)
+        self.sample_rate = sample_rate
+        self.source_model = _source_model(source_model)
+        period = hop / sample_rate
+        taps = max(1, round(positive("tail_ms", _TAIL_MS if tail_ms is None else tail_ms) / 1000 / period))
+        self._settings = Settings(
+            sensors=sensors,
+            sources=self.sources,
+            reference=whole_number("reference", reference, 0, sensors - 1),
+            taps=min(taps, _MOST_REGRESSORS // sensors) if tail_ms is None else taps,
+            period=period,
+            resolution=sample_rate / (stft.OVERLAP * hop),
+            keep=math.exp(-period / positive("memory", memory)),
+            growth=math.exp(min(1, period / positive("tail_memory", tail_memory))),
+            post_filter=bool(post_filter),
+        )
+
+    @property
+    def demixing(self) -> Tensor:
+        """D in y = D (u - C x), complex (..., bins, sources, sensors), projected to the reference microphone."""
+        return self._read(
+            lambda state: (
+                from_tiles(state.filters).unflatten(-1, (self.sources, -1)).conj()
+                * from_tiles(state.projection)[..., None]
+            )
+        )
+
+    def _initial_state(self, like: Tensor) -> RoomState:
+        talkers = like.new_zeros(len(like), self.sources, stft.bins_for(self._hop))
+        source = self.source_model.initial_state(talkers, self._settings.resolution)
+        return initial_state(like, self._settings, self._hop, source)
+
+    def _advance(self, x: Tensor, state: RoomState) -> tuple[Tensor, RoomState]:
+        return step.advance(x, state, self._settings, self.source_model, self._hop)
+
+    def _advance_row(self, x: np.ndarray, y: np.ndarray, state: RoomState) -> None:
+        advance_row(x, y, state, self._settings, self.source_model, self._hop)
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, sample_rate={self.sample_rate}"
+
+
+def _source_model(choice: str | nn.Module) -> SourceModel:
+    if isinstance(choice, str):
+        return _SOURCE_MODELS[one_of("source_model", choice, _SOURCE_MODELS)]()
+    if not isinstance(choice, SourceModel):
+        raise TypeError(
+            f"source_model must be a name or a torchbss.room.SourceModel, got {type(choice).__name__}; "
+            "subclass it, and define forward(frame, state)"
+        )
+    return choice

@@ -1,0 +1,78 @@
+"""Source models: from the talkers' power in one frame to their variances and post-filter masks."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import avg_pool1d
+
+WHITENING = 0.6
+FLOOR = 1.4e-3
+NEIGHBOURHOOD = 250.0  # Hz to either side
+BROADBAND, SHARE, LOCAL, COMMON = 0.75, 0.3, 0.36, 0.08
+YOUTH, YOUTH_SPAN = 0.55, 1.6
+LEAST_SHARE = 1e-3
+MASK_RATIO, MASK_SHARE, MASK_TAIL, MASK_FLOOR = 0.3, 0.15, 0.15, 1e-9
+
+
+class Frame(NamedTuple):
+    """What a source model sees. Powers are relative to the input's running level, so its scale does not show."""
+
+    talkers: Tensor  # (batch, sources, bins): each output, as the reference microphone hears it
+    tail: Tensor  # (batch, 1, bins): the reverberation that was removed there
+    mixture: Tensor  # (batch, 1, bins): the input, as a mean over microphones
+    average: Tensor  # (batch, 1, bins): the running mean of `mixture`; above zero
+    elapsed: Tensor  # (batch, 1, 1): seconds of sound so far
+    resolution: float  # Hz from bin to bin; bin 0 is at 0 Hz
+
+
+class SourceModel(nn.Module):
+    """The interface of `Separator`'s `source_model`. Its state lives in the separator's buffers."""
+
+    def initial_state(self, like: Tensor, resolution: float) -> Any:
+        """A tensor, or a tuple or dict of them, batch first. `like` is zeros in the form of `Frame.talkers`."""
+        return ()
+
+    def forward(self, frame: Frame, state: Any) -> tuple[Tensor, Tensor, Any]:
+        """Return the variances, the masks and the next state. The first two are shaped like `frame.talkers`.
+
+        Only how a variance changes over time matters: a fixed factor for each bin and talker has no effect.
+        """
+        raise NotImplementedError
+
+
+def speech_weights(bins: int, resolution: float, like: Tensor) -> Tensor:
+    """How much each bin says about who is talking: little under 190 Hz, nothing over 8 kHz. They sum to one."""
+    hertz = torch.arange(bins, dtype=like.dtype, device=like.device) * resolution
+    weights = (hertz / 190).clamp(max=1).square() * (1 + (hertz / 3000).square()) ** -0.13 * (hertz < 8000)
+    return weights / weights.sum()
+
+
+def reach(resolution: float) -> int:
+    """The bins to either side that make a bin's neighbourhood."""
+    return round(NEIGHBOURHOOD / resolution)
+
+
+class BlindSourceModel(SourceModel):
+    """Variances from the outputs themselves, with nothing trained.
+
+    A talker's power over all bins, and their share of each, tie the bins to one talker. The power in a bin's
+    neighbourhood sharpens the estimate but also confirms a wrong assignment, so at first it counts less.
+    """
+
+    def forward(self, frame: Frame, state: Any) -> tuple[Tensor, Tensor, Any]:
+        power = frame.talkers * frame.average**-WHITENING
+        weights, side = speech_weights(power.shape[-1], frame.resolution, power)[:, None], reach(frame.resolution)
+        local = avg_pool1d(power, 2 * side + 1, stride=1, padding=side) + FLOOR
+        power = power + FLOOR
+        share = (power / power.sum(1, keepdim=True)) @ weights + LEAST_SHARE
+        deferred = LOCAL * YOUTH * torch.exp(-frame.elapsed / YOUTH_SPAN)
+        variance = (
+            (power @ weights) ** BROADBAND
+            * share**SHARE
+            * local ** (LOCAL - deferred)
+            * local.sum(1, keepdim=True) ** (COMMON + deferred)
+        )
+        heard = frame.talkers.sum(1, keepdim=True) + MASK_TAIL * frame.tail
+        mask = ((frame.talkers + MASK_FLOOR) / (heard + MASK_FLOOR)) ** MASK_RATIO * share**MASK_SHARE
+        return variance, mask, state

@@ -1,0 +1,116 @@
+"""What the room recursion carries from frame to frame, and how it is laid out."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbss.core.lanes import LANES
+from torchbss.room.alignment import bands_for
+from torchbss.room.settings import DELAY, QUIETEST_SENSOR, TAIL_PRIOR, Settings
+from torchbss.room.stft import OVERLAP, bins_for
+
+
+class RoomState(NamedTuple):
+    """M microphones, K talkers, N = M · taps regressors.
+
+    A field that differs by bin is stored in tiles of `LANES` bins, (batch, tiles, entries, LANES), with an axis
+    of 2 before the last if it is complex. One tile is then one run of memory for the kernel. The comments
+    give the entries.
+    """
+
+    samples: Any  # (batch, M, window - hop): input that later frames overlap
+    unfinished: Any  # (batch, K, window - hop): output that later frames add to
+    age: Any  # (batch, 1): frames that were not silent
+    sensor_power: Any  # (batch, M): running mean over time and frequency
+    average: Any  # (batch, bins): running mean over time and microphones
+    history: Any  # M · (taps + delay - 1): past frames, newest first
+    tail: Any  # M · N: the predictor C
+    error_factor: Any  # N (N - 1) / 2: U above its diagonal by columns, where C's error covariance is U diag(d) Uᴴ
+    error_scale: Any  # N, real: d
+    covariances: Any  # (K + 1) · M (M + 1) / 2: lower triangles by rows, one a talker and one for the mixture
+    filters: Any  # K · M: talker k is filters[k]ᴴ z
+    projection: Any  # K: the gain from each talker's output to the reference microphone
+    agreement: Any  # (batch, bands · K + 1, bands · K): the means, then the covariances, of the talkers' shares
+    source: Any  # the source model's own state
+
+
+def initial_state(like: Tensor, settings: Settings, hop: int, source: Any) -> RoomState:
+    batch, sensors, sources, bins = len(like), settings.sensors, settings.sources, bins_for(hop)
+    regressors, shares = sensors * settings.taps, bands_for(bins, settings.resolution).moved.shape[1] * sources
+
+    def tiles(entries: int) -> Tensor:
+        return like.new_zeros(batch, bins // LANES, entries, 2, LANES)
+
+    # Filter k starts on microphone k, with a little of all others in case that one is dead or a copy.
+    talker, sensor = (torch.arange(n, dtype=like.dtype, device=like.device) for n in (sources, sensors))
+    spread = torch.exp(2j * torch.pi / sensors * (talker[:, None] + 0.5) * (sensor + 0.5))
+    filters = ((talker[:, None] == sensor) + 0.01 * spread).expand(batch, bins, -1, -1)
+    return RoomState(
+        samples=like.new_zeros(batch, sensors, (OVERLAP - 1) * hop),
+        unfinished=like.new_zeros(batch, sources, (OVERLAP - 1) * hop),
+        age=like.new_zeros(batch, 1),
+        sensor_power=like.new_zeros(batch, sensors),
+        average=like.new_zeros(batch, bins),
+        history=tiles(regressors + sensors * (DELAY - 1)),
+        tail=tiles(sensors * regressors),
+        error_factor=tiles(regressors * (regressors - 1) // 2),
+        error_scale=like.new_full((batch, bins // LANES, regressors, LANES), TAIL_PRIOR / QUIETEST_SENSOR),
+        covariances=tiles((sources + 1) * sensors * (sensors + 1) // 2),
+        filters=to_tiles(filters),
+        projection=to_tiles(torch.ones_like(filters[..., 0])),
+        agreement=like.new_zeros(batch, shares + 1, shares),
+        source=source,
+    )
+
+
+def to_tiles(values: Tensor) -> Tensor:
+    """(batch, bins, ...) to the stored layout."""
+    tiles = values.flatten(2).unflatten(1, (-1, LANES)).movedim(2, -1)
+    return torch.stack([tiles.real, tiles.imag], -2) if tiles.is_complex() else tiles
+
+
+def from_tiles(tiles: Tensor) -> Tensor:
+    """The stored layout to (batch, bins, entries)."""
+    values = torch.complex(*tiles.unbind(-2)) if tiles.ndim == 5 else tiles
+    return values.movedim(-1, 2).flatten(1, 2)
+
+
+def _from_lower(entries: Tensor, size: int, offset: int) -> Tensor:
+    row, column = torch.tril_indices(size, size, offset, device=entries.device)
+    square = entries.new_zeros(*entries.shape[:-1], size * size).index_copy(-1, row * size + column, entries)
+    return square.unflatten(-1, (size, size))
+
+
+def _lower(square: Tensor, offset: int) -> Tensor:
+    row, column = torch.tril_indices(square.shape[-1], square.shape[-1], offset, device=square.device)
+    return square[..., row, column]
+
+
+def unpack(state: RoomState, settings: Settings) -> RoomState:
+    """The state with whole complex matrices, (batch, bins, ...), as the torch step takes it."""
+    sensors, regressors = settings.sensors, settings.sensors * settings.taps
+    lower = _from_lower(from_tiles(state.covariances).unflatten(-1, (settings.sources + 1, -1)), sensors, 0)
+    factor = _from_lower(from_tiles(state.error_factor), regressors, -1).mT
+    return state._replace(
+        history=from_tiles(state.history),
+        tail=from_tiles(state.tail).unflatten(-1, (sensors, regressors)),
+        error_factor=factor.contiguous() + torch.eye(regressors, device=factor.device),
+        error_scale=from_tiles(state.error_scale),
+        covariances=lower + lower.tril(-1).mH,
+        filters=from_tiles(state.filters).unflatten(-1, (-1, sensors)).mT,
+        projection=from_tiles(state.projection),
+    )
+
+
+def pack(state: RoomState) -> RoomState:
+    """The inverse of `unpack`."""
+    return state._replace(
+        history=to_tiles(state.history),
+        tail=to_tiles(state.tail),
+        error_factor=to_tiles(_lower(state.error_factor.mT, -1)),
+        error_scale=to_tiles(state.error_scale),
+        covariances=to_tiles(_lower(state.covariances, 0)),
+        filters=to_tiles(state.filters.mT),
+        projection=to_tiles(state.projection),
+    )
