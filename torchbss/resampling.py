@@ -1,0 +1,23 @@
+"""Resampling for particle filters, on log-weights of any batch shape. See docs/resampling.md."""
+
+from torchbss.core.resampling import (
+    Resampled,
+    effective_sample_size,
+    multinomial,
+    resample,
+    residual,
+    stratified,
+    systematic,
+    take,
+)
+
+__all__ = [
+    "Resampled",
+    "effective_sample_size",
+    "multinomial",
+    "resample",
+    "residual",
+    "stratified",
+    "systematic",
+    "take",
+]
