@@ -30,6 +30,7 @@ class Separator(RecursiveLayer[RoomState]):
         reference: The microphone whose view of each talker comes out. Another stands in while it is dead.
         window_ms: The longest STFT window allowed, which bounds the latency.
         tail_ms: How much of the past predicts the reverberation. By default 128, and less over 8 microphones.
+            0 turns dereverberation off.
         memory: Seconds over which the demixer forgets. Shorter follows faster talkers, longer separates better.
         tail_memory: The same for the tail predictor.
         post_filter: Whether to apply the source model's mask. Without it the output is a linear filter's.
@@ -61,7 +62,7 @@ class Separator(RecursiveLayer[RoomState]):
         self.sample_rate = sample_rate
         self.source_model = _source_model(source_model)
         period = hop / sample_rate
-        taps = max(1, round(positive("tail_ms", _TAIL_MS if tail_ms is None else tail_ms) / 1000 / period))
+        taps = round(positive("tail_ms", _TAIL_MS if tail_ms is None else tail_ms, or_zero=True) / 1000 / period)
         self._settings = Settings(
             sensors=sensors,
             sources=self.sources,

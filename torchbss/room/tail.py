@@ -15,6 +15,6 @@ def condition_on(factor: Tensor, scale: Tensor, x: Tensor, noise: Tensor) -> tup
     v = scale * f
     alphas = torch.cat([noise, (v * f.conj()).real], -1).cumsum(-1)
     before, after = alphas[..., :-1], alphas[..., 1:]
-    partial = (factor * v[..., None, :]).cumsum(-1)
-    factor = factor - pad(partial[..., :-1], (1, 0)) * (f.conj() / before)[..., None, :]
+    partial = pad(factor * v[..., None, :], (1, 0)).cumsum(-1)
+    factor = factor - partial[..., :-1] * (f.conj() / before)[..., None, :]
     return factor, scale * (before / after), partial[..., -1], alphas[..., -1:]
