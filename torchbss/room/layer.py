@@ -5,18 +5,17 @@ import math
 import numpy as np
 from torch import Tensor, nn
 
-from torchbss.core.checks import one_of, positive, whole_number
+from torchbss.core.checks import positive, whole_number
 from torchbss.core.layer import RecursiveLayer
 from torchbss.room import step, stft
+from torchbss.room.choice import source_model_for
 from torchbss.room.kernel.row import advance_row
 from torchbss.room.settings import Settings
-from torchbss.room.source_model import BlindSourceModel, SourceModel
 from torchbss.room.state import RoomState, from_tiles, initial_state
 
 MOST_SENSORS = 16
 _TAIL_MS = 128.0
 _MOST_REGRESSORS = 64  # the tail predictor costs their square, and more microphones need fewer taps
-_SOURCE_MODELS = {"blind": BlindSourceModel}
 
 
 class Separator(RecursiveLayer[RoomState]):
@@ -60,7 +59,7 @@ class Separator(RecursiveLayer[RoomState]):
         hop = stft.hop_for(positive("sample_rate", sample_rate), positive("window_ms", window_ms))
         super().__init__(sensors, sources, backend=backend, hop=hop, delay=(stft.OVERLAP - 1) * hop)
         self.sample_rate = sample_rate
-        self.source_model = _source_model(source_model)
+        self.source_model = source_model_for(source_model)
         period = hop / sample_rate
         taps = round(positive("tail_ms", _TAIL_MS if tail_ms is None else tail_ms, or_zero=True) / 1000 / period)
         self._settings = Settings(
@@ -98,14 +97,3 @@ class Separator(RecursiveLayer[RoomState]):
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, sample_rate={self.sample_rate}"
-
-
-def _source_model(choice: str | nn.Module) -> SourceModel:
-    if isinstance(choice, str):
-        return _SOURCE_MODELS[one_of("source_model", choice, _SOURCE_MODELS)]()
-    if not isinstance(choice, SourceModel):
-        raise TypeError(
-            f"source_model must be a name or a torchbss.room.SourceModel, got {type(choice).__name__}; "
-            "subclass it, and define forward(frame, state)"
-        )
-    return choice
