@@ -28,7 +28,8 @@ def bands_for(bins: int, resolution: float) -> Bands:
     of_tile = np.unique(np.searchsorted(s.BAND_EDGES, centres), return_inverse=True)[1]
     band = np.arange(of_tile[-1] + 1)
     # A range that starts at band 0 is the rest of one that runs to the top.
-    ranges = np.array([(first, end) for first in band[1:] for end in band[first:] + 1], np.int64).reshape(-1, 2)
+    firsts = np.unique(of_tile[centres < s.HIGHEST_SPLIT])[1:]
+    ranges = np.array([(first, end) for first in firsts for end in band[first:] + 1], np.int64).reshape(-1, 2)
     inside = (ranges[:, :1] <= band) & (band < ranges[:, 1:])
     weight = (band + 2.0) ** -0.5
     return Bands(of_tile, ranges, inside == (inside @ weight < weight.sum() / 2)[:, None])

@@ -40,6 +40,15 @@ class SourceModel(nn.Module):
         """
         raise NotImplementedError
 
+    def over_frames(self, frames: Frame, state: Any) -> tuple[Tensor, Tensor, Any]:
+        """`forward` for tensors with a time axis after the batch axis. Override it where that can be done faster."""
+        variances, masks = [], []
+        for tensors in zip(*(tensor.unbind(1) for tensor in frames[:-1]), strict=True):
+            variance, mask, state = self(Frame._make([*tensors, frames.resolution]), state)
+            variances.append(variance)
+            masks.append(mask)
+        return torch.stack(variances, 1), torch.stack(masks, 1), state
+
 
 def speech_weights(bins: int, resolution: float, like: Tensor) -> Tensor:
     """How much each bin says about who is talking: little under 190 Hz, nothing over 8 kHz. They sum to one."""
