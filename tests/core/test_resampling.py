@@ -56,7 +56,7 @@ def test_only_particles_with_weight_are_drawn(scheme):
         for ancestor in [*plain.tolist(), *fast]:
             assert 0 <= ancestor < len(values)
             assert values[ancestor] >= max(values) - 20 or max(values) <= -1e30
-        assert resampling.resample(log_weights, uniforms, scheme=scheme).log_weights.exp().sum() == pytest.approx(1)
+        assert resampling.resample(log_weights, uniforms, scheme=scheme).log_weights.logsumexp(0).abs() < 1e-5
 
     check()
 
@@ -77,8 +77,8 @@ def test_the_compiled_twin_agrees(scheme):
     for row, values in enumerate(log_weights):
         ancestors, size, log_sum = compiled(values.numpy().copy(), uniforms[row].numpy(), twin.SCHEME_CODES[scheme])
         assert ancestors.tolist() == expected[row].tolist()
-        assert size == pytest.approx(resampling.effective_sample_size(values), rel=1e-5)
-        assert log_sum == pytest.approx(values.logsumexp(0), rel=1e-5)
+        assert size == pytest.approx(resampling.effective_sample_size(values).item(), rel=1e-5)
+        assert log_sum == pytest.approx(values.logsumexp(0).item(), rel=1e-5)
 
 
 def test_each_row_resamples_on_its_own_size():

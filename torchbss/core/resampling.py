@@ -55,7 +55,7 @@ def residual(log_weights: Tensor, uniforms: Tensor | None = None, *, generator: 
     """⌊N w⌋ copies of each particle, and then independent draws in proportion to the remainders."""
     weights = _relative(log_weights).detach()
     count = weights.shape[-1]
-    expected = weights * (count / weights.sum(-1, keepdim=True))
+    expected = weights * count / weights.sum(-1, keepdim=True)
     copies = expected.floor()
     certain = torch.searchsorted(copies.cumsum(-1), _slots(weights).expand_as(weights).contiguous(), right=True)
     drawn = _quantiles(expected - copies, _uniforms(weights, uniforms, generator, count))
