@@ -1,0 +1,137 @@
+"""Scoring and drawing source samples in a tile of particles.
+
+Arguments are pointers to lanes. The filters of all sources come first, and then those of all sensors.
+"""
+
+from typing import Any
+
+from torchbss.core.compiling import routine
+from torchbss.core.lane_math import log, sqrt
+from torchbss.core.lanes import zero
+from torchbss.particle.kernel.regression import (
+    DECAY,
+    DRIFT,
+    absorb,
+    filter_size,
+    forecast,
+    noise_variance,
+    stability,
+    where_positive,
+)
+from torchbss.particle.state import LOADING, Settings
+
+
+@routine
+def absorb_sample(
+    before: Any, after: Any, model: Any, path: Any, observed: Any, level: Any, settings: Settings, work: Any
+) -> Any:
+    """Take the sample at the start of `path` into every filter, and return log p(s, y | the past)."""
+    sources, fit = settings.sources, zero(path)
+    for index in range(sources + settings.sensors):
+        is_source = index < sources
+        if is_source:
+            n, regressors, stride, target = settings.ar_order, path + (sources + index), sources, path[index]
+        else:
+            n, regressors, stride, target = settings.taps * sources, path, 1, observed[index - sources]
+        fit += absorb(before, after, model, n, regressors, stride, target, level, work)
+        margin = stability(work, n, work + n) if is_source else zero(path) + 1
+        for i in range(n):
+            after[i] = where_positive(margin, work[i], before[i])
+        before, after, model = before + filter_size(n), after + filter_size(n), model + (DRIFT + n)
+    return fit
+
+
+@routine
+def fit_proposal(
+    kalman: Any,
+    model: Any,
+    path: Any,
+    observed: Any,
+    level: Any,
+    slots: int,
+    settings: Settings,
+    factor: Any,
+    work: Any,
+) -> Any:
+    """The Gaussian proposal for the newest `slots` samples of `path`, which it overwrites. Returns log det L.
+
+    With precision L Lᵀ and mean L⁻ᵀ c, `factor` receives the rows of L and then c.
+    """
+    sources, sensors = settings.sources, settings.sensors
+    size, oldest = slots * sources, path + (slots - 1) * sources
+    centre = factor + size * size
+    for i in range(size * size + size):
+        factor[i] = 0
+    for index in range(sources + sensors):
+        # Each slot adds an equation Σ work[i] path[first + i stride] = target.
+        if index < sources:
+            n, count, start, stride = settings.ar_order, settings.ar_order + 1, index, sources
+            mean, spread = forecast(kalman, model, n, oldest + (sources + index), stride, work)
+            oldest[index] = mean
+            work[0] = -1
+        else:
+            n, count, start, stride = settings.taps * sources, settings.taps * sources, 0, 1
+            _, spread = forecast(kalman, model, n, oldest, stride, work)
+        for i in range(n):
+            work[count - n + i] = model[DECAY] * kalman[i]
+        precision = 1 / (spread + noise_variance(kalman, model, n, level))
+        for slot in range(slots):
+            first = start + slot * sources
+            target = zero(path) if index < sources else observed[slot * sensors + index - sources]
+            unknown = min(count, (slots - slot) * (1 if index < sources else sources))
+            for i in range(unknown, count):
+                target -= work[i] * path[first + i * stride]
+            for i in range(unknown):
+                weighted, row = precision * work[i], factor + ((first + i * stride) * size + first)
+                centre[first + i * stride] += weighted * target
+                for j in range(i + 1):
+                    row[j * stride] += weighted * work[j]
+        kalman, model = kalman + filter_size(n), model + (DRIFT + n)
+    return _factorise(factor, size)
+
+
+@routine
+def _factorise(factor: Any, size: int) -> Any:
+    """Cholesky's method in place, on the precision with the row under it, which thereby becomes c."""
+    log_determinant = zero(factor)
+    for j in range(size):
+        top = factor + j * size
+        pivot = top[j] * (1 + LOADING)
+        least = top[j] * LOADING
+        for k in range(j):
+            pivot -= top[k] * top[k]
+        top[j] = sqrt(where_positive(pivot, pivot, least))
+        inverse = 1 / top[j]
+        log_determinant += log(top[j])
+        for i in range(j + 1, size + 1):
+            row = factor + i * size
+            entry = row[j]
+            for k in range(j):
+                entry -= row[k] * top[k]
+            row[j] = entry * inverse
+    return log_determinant
+
+
+@routine
+def draw(factor: Any, size: int, normals: Any, path: Any) -> Any:
+    """Put L⁻ᵀ (c + ε) at the start of `path`, and return |ε|²."""
+    squares = zero(path)
+    for i in range(size - 1, -1, -1):
+        value = factor[size * size + i] + normals[i]
+        for k in range(i + 1, size):
+            value -= factor[k * size + i] * path[k]
+        path[i] = value / factor[i * size + i]
+        squares += normals[i] * normals[i]
+    return squares
+
+
+@routine
+def distance(factor: Any, size: int, path: Any) -> Any:
+    """|ε|² of the draw that would give the start of `path`."""
+    squares = zero(path)
+    for i in range(size):
+        value = 0 - factor[size * size + i]
+        for k in range(i, size):
+            value += factor[k * size + i] * path[k]
+        squares += value * value
+    return squares

@@ -1,0 +1,192 @@
+"""The marginalized particle filter as a layer."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from torchbss.core.checks import check_finite, check_signal, one_of, positive, whole_number
+from torchbss.core.draws import MOST_SEED
+from torchbss.core.layer import RecursiveLayer
+from torchbss.core.precision import without_autocast, working
+from torchbss.core.state import map_state
+from torchbss.core.threads import over_rows
+from torchbss.particle import step
+from torchbss.particle.kernel.row import advance_row
+from torchbss.particle.posterior import (
+    Parameters,
+    Posterior,
+    moments,
+    read_filters,
+    read_reports,
+    report_filters,
+    report_size,
+)
+from torchbss.particle.prior import Prior, resolve, spread_out
+from torchbss.particle.state import Model, Models, ParticleState, Settings, initial_state
+
+_LEARNABLE = ("ar_drift", "source_noise", "channel_drift", "sensor_noise")
+
+
+class MarginalizedParticleFilter(RecursiveLayer[ParticleState]):
+    """Recover AR sources through short, unknown, changing FIR channels: (..., sensors, time) -> (..., sources, time).
+
+    Particles carry the sources, and Kalman filters in each carry the AR and FIR coefficients. Equation numbers are
+    those of Daly and Reilly, "Marginalized particle filtering for blind system identification".
+
+    Args:
+        sensors: 1 or more.
+        sources: From 1 to `sensors`.
+        ar_order: Coefficients of each source.
+        taps: Coefficients of each channel from a source to a sensor.
+        particles: Time and memory grow in proportion.
+        prior: A `torchbss.particle.Prior`. By default a blind one.
+        lag: Later samples that each estimate waits for. It is the layer's latency.
+        move: How many of the newest samples the MCMC move draws again at every step; 0 turns it off.
+        threshold: Resample when the effective size is under this share of the particles.
+        learn: Any of "ar_drift", "channel_drift", "source_noise" and "sensor_noise". Each gets a parameter in
+            `log_factors`, whose exponential multiplies the prior's value.
+        seed: Of the random draws.
+        backend: "auto", "torch" or "numba".
+    """
+
+    _kind = "MarginalizedParticleFilter"
+
+    def __init__(
+        self,
+        sensors: int,
+        sources: int,
+        ar_order: int = 4,
+        taps: int = 6,
+        particles: int = 50,
+        *,
+        prior: Prior | None = None,
+        lag: int = 0,
+        move: int = 4,
+        threshold: float = 0.5,
+        learn: Iterable[str] = (),
+        seed: int = 0,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(sensors, sources, backend=backend, delay=whole_number("lag", lag, 0))
+        if self.sources > self.sensors:
+            raise ValueError(f"{sources} sources need as many sensors, and there are {sensors}; ask for fewer")
+        if positive("threshold", threshold, or_zero=True) > 1:
+            raise ValueError(f"threshold is a share of the particles, and must be at most 1, got {threshold!r}")
+        self._settings = Settings(
+            sensors=self.sensors,
+            sources=self.sources,
+            ar_order=whole_number("ar_order", ar_order, 1),
+            taps=whole_number("taps", taps, 1),
+            particles=whole_number("particles", particles, 1),
+            lag=self.latency,
+            move=whole_number("move", move, 0),
+            threshold=float(threshold),
+            seed=whole_number("seed", seed, 0, MOST_SEED),
+        )
+        # Not buffers: casting the module to half precision would round a decay of 0.9999 to 1.
+        self._prior = resolve(Prior() if prior is None else prior, self._settings)
+        names = [one_of("learn", name, _LEARNABLE) for name in ([learn] if isinstance(learn, str) else learn)]
+        self.log_factors = nn.ParameterDict({name: nn.Parameter(torch.zeros(())) for name in names})
+
+    @property
+    def ar(self) -> Tensor:
+        """The posterior mean of a, (..., sources, ar_order)."""
+        return self._read(lambda state: self._estimates(state).ar)
+
+    @property
+    def channel(self) -> Tensor:
+        """The posterior mean of h, (..., sensors, sources, taps)."""
+        return self._read(lambda state: self._estimates(state).channel)
+
+    @property
+    def source_noise(self) -> Tensor:
+        """σ_v² (..., sources): the mean over particles of its MAP estimate."""
+        return self._read(lambda state: self._estimates(state).source_noise)
+
+    @property
+    def sensor_noise(self) -> Tensor:
+        """σ_w² (..., sensors), likewise."""
+        return self._read(lambda state: self._estimates(state).sensor_noise)
+
+    @property
+    def source_variance(self) -> Tensor:
+        """The posterior variance (..., sources) of the newest sample."""
+        return self._read(lambda state: moments(state.particles.path[:, :, 0], state.log_weights)[1])
+
+    @property
+    def log_likelihood(self) -> Tensor:
+        """log p(y) (...) of all samples so far. It carries a graph during a stream; after `forward` it does not."""
+        return self._read(lambda state: state.log_likelihood)
+
+    def infer(self, x: Tensor) -> Posterior:
+        """Every estimate at every sample of `x` (..., sensors, time), with gradients, in at least float32.
+
+        It starts from a fresh state as `forward` does, and leaves the layer's own state alone.
+        """
+        check_signal(x, self.sensors)
+        check_finite(x)
+        batch = x.shape[:-2]
+        rows = pad(working(x).reshape(math.prod(batch), *x.shape[-2:]), (0, self.latency))
+        with without_autocast(x.device):
+            state = self._with_factors(self._initial_state(rows[..., :0]))
+            if self._compiled(rows):
+                y, reports = self._report_compiled(rows, state)
+            else:
+                y, reports, _ = step.advance(rows, state, self._settings, report=True)
+        return map_state(lambda v: v.reshape(*batch, *v.shape[1:]), read_reports(y, reports, self._settings))
+
+    def _report_compiled(self, x: Tensor, state: ParticleState) -> tuple[Tensor, Tensor]:
+        samples, arrays = np.ascontiguousarray(x.numpy(force=True)), map_state(lambda v: v.numpy(force=True), state)
+        y = np.zeros((len(x), self.sources, x.shape[-1]), samples.dtype)
+        reports = np.zeros((len(x), x.shape[-1], report_size(self._settings)), samples.dtype)
+
+        def work(row: int) -> None:
+            own = map_state(lambda array: array[row, ...].copy(), arrays)
+            advance_row(samples[row], y[row], reports[row], own, self._settings)
+
+        over_rows(work, len(x), worthwhile=True)
+        return torch.from_numpy(y), torch.from_numpy(reports)
+
+    def _initial_state(self, like: Tensor) -> ParticleState:
+        return initial_state(like, self._settings, *spread_out(*self._prior, like, self._settings.particles))
+
+    def _advance(self, x: Tensor, state: ParticleState) -> tuple[Tensor, ParticleState]:
+        y, _, after = step.advance(x, self._with_factors(state), self._settings)
+        return y, after._replace(models=state.models)
+
+    def _advance_row(self, x: np.ndarray, y: np.ndarray, state: ParticleState) -> None:
+        factors = {name: math.exp(value.item()) for name, value in self.log_factors.items()}
+        advance_row(x, y, np.empty((0, 0), x.dtype), _scaled(state, factors), self._settings)
+
+    def _with_factors(self, state: ParticleState) -> ParticleState:
+        return _scaled(state, {name: value.to(state.levels).exp() for name, value in self.log_factors.items()})
+
+    def _estimates(self, state: ParticleState) -> Parameters:
+        return read_filters(report_filters(self._with_factors(state)), self._settings)
+
+    def extra_repr(self) -> str:
+        shown = ("ar_order", "taps", "particles", "lag", "move")
+        return ", ".join([super().extra_repr(), *(f"{name}={getattr(self._settings, name)}" for name in shown)])
+
+
+def _scaled(state: ParticleState, factors: Mapping[str, Any]) -> ParticleState:
+    """`state`, of tensors or of arrays, with the learned factors in its models."""
+
+    def scale(model: Model, drift_name: str, noise_name: str) -> Model:
+        drift, noise = factors.get(drift_name, 1), factors.get(noise_name, 1)
+        return model._replace(drift=drift * model.drift, noise=noise * model.noise, share=noise * model.share)
+
+    if not factors:
+        return state
+    ar, channel = state.models
+    return state._replace(models=Models(scale(ar, *_LEARNABLE[:2]), scale(channel, *_LEARNABLE[2:])))
+
+
+def for_speech(sensors: int, sources: int, sample_rate: int, **options: Any) -> MarginalizedParticleFilter:
+    """The layer as the command runs it on an audio file."""
+    return MarginalizedParticleFilter(sensors, sources, **options)
