@@ -1,0 +1,78 @@
+"""The Kalman nonlinear-PCA layer."""
+
+from typing import Any
+
+from torchbss.core.checks import positive
+from torchbss.npca.base import WHITENING_STEP, Nonlinearity, WhitenedLayer, fraction
+from torchbss.npca.state import KALMAN
+
+_DRIFT = 1e-9
+_DRIFT_OF_A_MOVING_MIXTURE = 1e-6
+_RATE_GAIN = 5e-5
+_LARGEST_RATE_GAIN = 1e-2
+
+
+class KalmanNPCA(WhitenedLayer):
+    """Separate an instantaneous mixture sample by sample: (..., sensors, time) -> (..., sources, time).
+
+    Args:
+        sensors: Input channels.
+        sources: Outputs, from 1 to `sensors`.
+        drift: The variance that each entry of the rotation W gains per sample. Larger follows faster.
+        rate_gain: The share of each correction of W that is added to its rate of turn. 0 assumes no steady turn.
+            By default 5e-5 from a `drift` of 1e-6 up, and 0 below.
+        nonlinearity: g. "super" is y - tanh y, for heavy-tailed sources such as speech, and "sub" is tanh y, for
+            light-tailed ones. A function or module on (batch, sources) runs in torch only.
+        whitening_step: The whitener's step η in the long run. 0 turns the whitener off.
+        emphasis: Learn from x[n] - emphasis x[n - 1]. The output is not filtered.
+        repaired: False leaves only equations (4) and (10) of the paper, which do not separate speech.
+        sample_rate: In Hz. It sets the windows in which the level is measured.
+        backend: "auto", "torch" or "numba".
+    """
+
+    _kind, _rule = "KalmanNPCA", KALMAN
+
+    def __init__(
+        self,
+        sensors: int,
+        sources: int,
+        drift: float = _DRIFT,
+        *,
+        rate_gain: float | None = None,
+        nonlinearity: Nonlinearity = "super",
+        whitening_step: float = WHITENING_STEP,
+        emphasis: float = 0.0,
+        repaired: bool = True,
+        sample_rate: float = 16000,
+        backend: str = "auto",
+    ) -> None:
+        drift = fraction("drift", drift)
+        if rate_gain is None:
+            rate_gain = _RATE_GAIN if repaired and drift >= _DRIFT_OF_A_MOVING_MIXTURE else 0.0
+        if positive("rate_gain", rate_gain, or_zero=True) > _LARGEST_RATE_GAIN:
+            raise ValueError(f"rate_gain must be at most {_LARGEST_RATE_GAIN}, got {rate_gain!r}; try {_RATE_GAIN}")
+        if rate_gain and not repaired:
+            raise ValueError("rate_gain needs the orthogonal W of repaired=True; leave out one of the two")
+        super().__init__(
+            sensors,
+            sources,
+            drift,
+            float(rate_gain),
+            nonlinearity=nonlinearity,
+            whitening_step=whitening_step,
+            emphasis=emphasis,
+            repaired=repaired,
+            sample_rate=sample_rate,
+            backend=backend,
+        )
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, drift={self._settings.adaptation}"
+
+
+def for_speech(sensors: int, sources: int, sample_rate: int, **options: Any) -> KalmanNPCA:
+    """The layer for an audio file, with the memory in seconds that the defaults have at 16 kHz."""
+    slower = min(16000 / positive("sample_rate", sample_rate), 4)
+    # The gain settles in proportion to the square root of the drift.
+    defaults = {"drift": _DRIFT * slower**2, "whitening_step": WHITENING_STEP * slower}
+    return KalmanNPCA(sensors, sources, sample_rate=sample_rate, **defaults | options)
