@@ -1,0 +1,54 @@
+"""From the layer's tensors to the kernel. The start, which happens once a stream, stays in torch."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbss.core.precision import without_autocast
+from torchbss.core.state import map_state
+from torchbss.core.threads import over_rows
+from torchbss.nsica.kernel.row import run
+from torchbss.nsica.kernel.work import allocate
+from torchbss.nsica.model import Model
+from torchbss.nsica.settings import Settings
+from torchbss.nsica.start import first_belief
+from torchbss.nsica.state import Path, TrackerState
+
+
+def advance_row(
+    x: np.ndarray, y: np.ndarray, state: TrackerState, settings: Settings, model: Model, path: Path | None = None
+) -> None:
+    """Fill `y` (sources, time) and `path` from `x` (sensors, time), and update the arrays of `state` in place."""
+    length = x.shape[-1]
+    samples, due = x.T.copy(), np.concatenate([state.delayed, x], -1).T.copy()
+    state.delayed[:] = due[length:].T
+    if path is None:
+        path = Path(*(np.zeros(shape, x.dtype) for shape in _path_shapes(0, settings)))  # type: ignore[arg-type]
+    arrays = Model(*(np.array(field.numpy(force=True), order="C") for field in model))  # type: ignore[arg-type]
+    rest = (state, path, settings, arrays, *allocate(settings, x.dtype))
+    stop = run(samples, due, y, 0, *rest)
+    if stop < length:
+        with torch.no_grad(), without_autocast(torch.device("cpu")):
+            first = first_belief(torch.from_numpy(state.recent).T[None], settings, model)
+        for kept, found in zip(state.belief, first, strict=True):
+            kept[...] = found[0].numpy(force=True)
+        samples[stop] = 0
+        run(samples, due, y, stop, *rest)
+
+
+def trace_rows(x: Tensor, state: TrackerState, settings: Settings, model: Model) -> tuple[Tensor, Path]:
+    """The output and path of a batch. `state` is used up."""
+    y = x.new_zeros(len(x), settings.sources, x.shape[-1])
+    path = Path(*(x.new_zeros(len(x), *shape) for shape in _path_shapes(x.shape[-1], settings)))
+
+    def work(row: int) -> None:
+        row_state, row_path, row_x, row_y = map_state(lambda tensor: tensor[row].numpy(force=True), (state, path, x, y))
+        advance_row(row_x, row_y, row_state, settings, model, row_path)  # type: ignore[arg-type]
+
+    over_rows(work, len(x))
+    return y, path
+
+
+def _path_shapes(length: int, settings: Settings) -> list[tuple[int, ...]]:
+    size = settings.sensors * settings.sources
+    return [(length, *shape) for shape in ((size,), (size, size), (), (), (settings.sources,), ())]

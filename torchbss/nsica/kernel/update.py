@@ -1,0 +1,255 @@
+"""One sample of the filter."""
+
+import math
+
+import numpy as np
+
+from torchbss.core.compiling import routine
+from torchbss.core.draws_kernel import fill_uniform
+from torchbss.core.resampling_kernel import draw_ancestors, effective_sample_size, normalize
+from torchbss.nsica.kernel.algebra import (
+    antithetic,
+    cholesky,
+    invert_lower,
+    load,
+    matched_draws,
+    multiply,
+    multiply_transposed,
+    orthonormal,
+    second_moments,
+    solve,
+    times,
+    transform,
+)
+from torchbss.nsica.kernel.sources import (
+    LOG_WIDTHS,
+    VARIANCES,
+    add_log_likelihood,
+    fit_shape,
+    linear_estimate,
+    log_square,
+    set_widths,
+)
+from torchbss.nsica.kernel.work import SHAPE_GRID, DrawWork, OutsideWork, SourceWork, StepWork
+from torchbss.nsica.model import Model
+from torchbss.nsica.settings import (
+    DRIFT_RANGE,
+    DRIFT_RATE,
+    LAPLACE_LIMIT,
+    LARGEST_RESIDUAL,
+    NOISE_FLOOR,
+    NOISE_RATE,
+    RESAMPLING_DRAWS,
+    RESAMPLING_THRESHOLD,
+    SHAPE_COUNT,
+    SOURCE_DRAWS,
+    Settings,
+)
+from torchbss.nsica.state import Belief
+
+
+@routine
+def update(
+    belief: Belief,
+    x: np.ndarray,
+    position: int,
+    settings: Settings,
+    model: Model,
+    work: StepWork,
+    drawing: DrawWork,
+    linear: SourceWork,
+    outside: OutsideWork,
+) -> float:
+    """Take in the sample `x` and `work.evidence`, and return the log of the innovations probability."""
+    sensors, sources, draws = settings.sensors, settings.sources, settings.draws
+    mean, covariance, particles, kept_log_weights = belief.mean, belief.covariance, belief.particles, belief.log_weights
+    predicted, uncertainty, scatter = work.predicted, work.uncertainty, work.scatter
+    cloud, spread, log_weights, weights = work.cloud, work.spread, work.log_weights, work.weights
+    shapes, size = belief.shapes, len(mean)
+
+    times(model.transition, mean, predicted)
+    multiply(model.transition, covariance, drawing.square)
+    multiply_transposed(drawing.square, model.transition, uncertainty)
+    for i in range(size):
+        for j in range(size):
+            process_noise = belief.drift[()] * model.drift_pattern[i, j]
+            uncertainty[i, j] += process_noise
+            scatter[i, j] = process_noise if settings.particles else uncertainty[i, j]
+    load(uncertainty, predicted)
+    load(scatter, predicted)
+    power, gain = 0.0, 0.0
+    for i in range(size):
+        power += (predicted[i] * predicted[i] + uncertainty[i, i]) / sources
+    for i in range(sensors):
+        for j in range(sensors):
+            gain += model.whitener[i, j] * model.whitener[i, j] / sensors
+    noise = max(belief.noise[()] if settings.learn_noise else model.noise[()], NOISE_FLOOR * power * gain)
+    linear_estimate(predicted, x, model.whitener, noise, linear)
+    log_innovation = set_widths(shapes, linear.vectors)
+    for n in range(sensors):
+        log_innovation += math.log(linear.whitener[n, n])
+
+    if settings.particles:
+        transform(model.transition, particles, cloud)
+        for p in range(draws):
+            log_weights[p] = kept_log_weights[p]
+    else:
+        log_innovation -= math.log(draws)
+        for p in range(draws):
+            log_weights[p] = 0
+        for i in range(size):
+            for p in range(draws):
+                cloud[i, p] = predicted[i]
+
+    projection = linear.whitener
+    if sensors > sources:
+        projection = work.projection
+        _measure_outside(linear.whitener, linear.mixing, linear.x, linear.s, projection, outside)
+        log_innovation += _condition(cloud, scatter, log_weights, spread, outside)
+        log_innovation -= (sensors - sources) / 2 * math.log(2 * math.pi)
+        load(scatter, predicted)
+
+    matched_draws(settings.seed, position, drawing, spread)
+    cholesky(scatter, drawing.factor)
+    moves = drawing.raw
+    transform(drawing.factor, spread, moves)
+    for i in range(size):
+        for p in range(draws):
+            cloud[i, p] += moves[i, p]
+
+    holds = settings.laplace
+    for m in range(sources):
+        work.offsets[m, 0] = 0
+        holds &= shapes[m] > 1 and shapes[m] * shapes[m] * linear.vectors[VARIANCES, m] < LAPLACE_LIMIT**2
+    count = settings.source_draws if settings.monte_carlo and not holds else 1
+    if count > 1:
+        antithetic(settings.seed, position, SOURCE_DRAWS, work.normals, work.offsets)
+    multiply_transposed(work.evidence, projection, work.projected)
+    log_widths = linear.vectors[LOG_WIDTHS]
+    add_log_likelihood(cloud, projection, work.projected, shapes, log_widths, work.offsets, count, log_weights)
+    log_innovation += normalize(log_weights, weights)
+
+    times(cloud, weights, mean)
+    for i in range(size):
+        centre = mean[i]
+        for p in range(draws):
+            spread[i, p] = cloud[i, p] - centre
+    second_moments(spread, weights, covariance)
+    belief.noise[()] = noise
+    if settings.learn_noise and sensors > sources:
+        residual = _residual(cloud, weights, outside) / (sensors - sources)
+        belief.noise[()] *= 1 + NOISE_RATE * (min(residual, LARGEST_RESIDUAL) - 1)
+
+    effective = effective_sample_size(weights)
+    if settings.particles:
+        due = effective < RESAMPLING_THRESHOLD * draws
+        if due:
+            fill_uniform(work.uniforms, settings.seed, position, RESAMPLING_DRAWS)
+            draw_ancestors(weights, work.uniforms, settings.scheme, work.ancestors)
+        equal, ancestors = -math.log(draws), work.ancestors
+        for p in range(draws):
+            kept_log_weights[p] = equal if due else log_weights[p]
+            for i in range(size):
+                particles[i, p] = cloud[i, ancestors[p] if due else p]
+    else:
+        for i in range(size):
+            for j in range(size):
+                covariance[i, j] += (1 / effective - 1 / draws) * scatter[i, j]
+
+    if settings.learn_drift:
+        shift, carried = work.vectors[0], work.vectors[1]
+        times(model.transition, belief.sensitivity, carried)
+        cholesky(uncertainty, drawing.factor)
+        for i in range(size):
+            shift[i] = mean[i] - predicted[i]
+        solve(drawing.factor, shift)
+        gradient = 0.0
+        for i in range(size):
+            gradient += carried[i] * shift[i]
+        solve(drawing.factor, carried)
+        for i in range(size):
+            carried[i] += shift[i] / 2
+        times(covariance, carried, belief.sensitivity)
+        drift = belief.drift[()] * math.exp(DRIFT_RATE * min(max(gradient, -1.0), 1.0))
+        belief.drift[()] = min(max(drift, DRIFT_RANGE[0] * power), DRIFT_RANGE[1] * power)
+
+    if settings.learn_shapes:
+        moments = belief.moments
+        if linear_estimate(mean, x, model.whitener, noise, linear) <= settings.gate * settings.gate:
+            rate = max(belief.moment_rate[()] / (1.0 + belief.moment_rate[()]), settings.shape_rate)
+            belief.moment_rate[()] = rate
+            for m in range(sources):
+                logarithm = log_square(linear.s[m])
+                for point in range(SHAPE_COUNT):
+                    moments[m, point] += rate * (math.exp(logarithm * SHAPE_GRID[point] / 2) - moments[m, point])
+        if position % settings.refit == 0:
+            for m in range(sources):
+                shapes[m] = fit_shape(moments[m])
+    return log_innovation
+
+
+@routine
+def _measure_outside(
+    whitener: np.ndarray, mixing: np.ndarray, x: np.ndarray, s: np.ndarray, projection: np.ndarray, work: OutsideWork
+) -> None:
+    """Split the whitened sample into its part within the span of A, and a linear measurement of a."""
+    sources, sensors = mixing.shape
+    basis, outside, whitened = work.basis, work.squares[0], work.squares[1]
+    orthonormal(mixing, basis)
+    multiply(basis, whitener, projection)
+    for i in range(sensors):
+        for j in range(sensors):
+            outside[i, j] = i == j
+            for m in range(sources):
+                outside[i, j] -= basis[m, i] * basis[m, j]
+    times(outside, x, work.target)
+    multiply(outside, whitener, whitened)
+    for i in range(sensors):
+        for m in range(sources):
+            for n in range(sensors):
+                work.measurement[i, m * sensors + n] = s[m] * whitened[i, n]
+
+
+@routine
+def _condition(
+    cloud: np.ndarray, scatter: np.ndarray, log_weights: np.ndarray, spare: np.ndarray, work: OutsideWork
+) -> float:
+    """Kalman's update about each draw of `cloud`, through S = L Lᵀ. Returns -log det L."""
+    measurement, target = work.measurement, work.target
+    spread, factor, cross, gain = work.squares[0], work.squares[1], work.crosses[0], work.crosses[1]
+    innovations, scaled = work.innovations[0], work.innovations[1]
+    multiply_transposed(scatter, measurement, cross)
+    multiply(measurement, cross, spread)
+    transform(measurement, cloud, innovations)
+    for n in range(len(target)):
+        spread[n, n] += 1
+        for p in range(len(log_weights)):
+            innovations[n, p] = target[n] - innovations[n, p]
+    cholesky(spread, factor)
+    invert_lower(factor, spread)
+    multiply_transposed(cross, spread, gain)
+    transform(spread, innovations, scaled)
+    transform(gain, scaled, spare)
+    log_determinant = 0.0
+    for n in range(len(target)):
+        log_determinant += math.log(spread[n, n])
+        for p in range(len(log_weights)):
+            log_weights[p] -= scaled[n, p] * scaled[n, p] / 2
+    for i in range(len(cloud)):
+        for p in range(len(log_weights)):
+            cloud[i, p] += spare[i, p]
+        for j in range(len(cloud)):
+            for n in range(len(target)):
+                scatter[i, j] -= gain[i, n] * gain[j, n]
+    return log_determinant
+
+
+@routine
+def _residual(cloud: np.ndarray, weights: np.ndarray, work: OutsideWork) -> float:
+    """The posterior mean of the squared whitened noise outside the span of A."""
+    fitted, target, residual = work.innovations[0], work.target, 0.0
+    transform(work.measurement, cloud, fitted)
+    for n in range(len(target)):
+        for p in range(len(weights)):
+            residual += weights[p] * (target[n] - fitted[n, p]) * (target[n] - fitted[n, p])
+    return residual

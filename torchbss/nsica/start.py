@@ -1,0 +1,95 @@
+"""The filter's start: static ICA on the warm-up, in a fixed number of operations.
+
+It maximises the likelihood (5) over the matrices that decorrelate the sources, trying every angle of a grid for each
+pair. Unlike a line search, that needs no decision on the host, and has no local maxima for two sources.
+"""
+
+import math
+from itertools import combinations
+
+import torch
+from torch import Tensor
+
+from torchbss.core import draws
+from torchbss.core.densities import profile
+from torchbss.nsica.algebra import cholesky, diagonal, matched_draws, orthonormal, solve_lower
+from torchbss.nsica.model import Model, identity
+from torchbss.nsica.settings import (
+    NOISE_FLOOR,
+    START_ANGLES,
+    START_DRAWS,
+    START_DRIFT,
+    START_LOADING,
+    START_NOISE,
+    START_SHAPE_STRIDE,
+    START_SWEEPS,
+    START_VARIANCE,
+    SUBSPACE_STEPS,
+    Settings,
+)
+from torchbss.nsica.sources import fit_shapes, powers, shape_grid
+from torchbss.nsica.state import Belief
+
+
+def first_belief(x: Tensor, settings: Settings, model: Model) -> Belief:
+    """From the warm-up `x` (batch, sensors, warmup), which must not be all zero."""
+    mixing, s = search_mixing(x, settings.sources)
+    mean, grid = mixing.mT.flatten(1), shape_grid(x)
+    power = mean.square().sum(-1) / settings.sources
+    variance = START_VARIANCE * power[:, None, None]
+    moments = powers(s, grid).mean(-2)
+    spread = matched_draws(x.new_zeros((), dtype=torch.int64), settings, x.dtype)[
+        :, : settings.draws * settings.particles
+    ]
+    return Belief(
+        mean=mean,
+        covariance=variance * identity(mean.shape[-1], x),
+        particles=mean[..., None] + variance.sqrt() * spread,
+        log_weights=x.new_full((len(x), spread.shape[-1]), -math.log(settings.draws)),
+        drift=START_DRIFT * power if settings.learn_drift else model.drift.expand(len(x)),
+        noise=START_NOISE * power if settings.learn_noise else model.noise.clamp_min(NOISE_FLOOR * power),
+        sensitivity=torch.zeros_like(mean),
+        shapes=fit_shapes(moments, grid) if settings.learn_shapes else model.shapes.expand(len(x), -1),
+        moments=moments,
+        moment_rate=torch.full_like(power, 1 / settings.warmup),
+    )
+
+
+def search_mixing(x: Tensor, sources: int) -> tuple[Tensor, Tensor]:
+    """A (batch, sensors, sources) and s (batch, sources, time), of unit variance, with x ≈ A s."""
+    level = x.square().mean((1, 2), keepdim=True).sqrt()
+    x = x / level
+    basis = _principal_subspace(x, sources)
+    z = basis.mT @ x
+    covariance = z @ z.mT / x.shape[-1]
+    factor = cholesky(covariance + START_LOADING * diagonal(covariance).mean(-1)[:, None, None] * identity(sources, x))
+    columns, rows = list((level * basis @ factor).unbind(-1)), list(solve_lower(factor, z).unbind(1))
+    for _ in range(START_SWEEPS if sources > 2 else 1):
+        for i, j in combinations(range(sources), 2):
+            angle = _best_angle(rows[i].detach(), rows[j].detach())
+            cosine, sine = angle.cos(), angle.sin()
+            for parts in rows, columns:
+                parts[i], parts[j] = cosine * parts[i] + sine * parts[j], cosine * parts[j] - sine * parts[i]
+    return torch.stack(columns, -1), torch.stack(rows, 1)
+
+
+def _principal_subspace(x: Tensor, sources: int) -> Tensor:
+    """By subspace iteration, since `eigh` synchronises."""
+    sensors = x.shape[1]
+    if sensors == sources:
+        return identity(sensors, x)
+    covariance = x @ x.mT / x.shape[-1] + START_LOADING * identity(sensors, x)
+    origin = x.new_zeros((), dtype=torch.int64)
+    basis = draws.normal(0, origin, sensors * sources, x.dtype, START_DRAWS).view(sensors, sources)
+    for _ in range(SUBSPACE_STEPS):
+        basis = orthonormal(covariance @ basis)
+    return basis
+
+
+def _best_angle(first: Tensor, second: Tensor) -> Tensor:
+    """The turn (batch, 1) within ±45° after which two white signals are the most likely."""
+    step, grid = math.pi / 2 / START_ANGLES, shape_grid(first)[::START_SHAPE_STRIDE]
+    angles = step * (torch.arange(2 * START_ANGLES, dtype=first.dtype, device=first.device) - START_ANGLES // 2)
+    turned = angles.cos()[:, None] * first[:, None] + angles.sin()[:, None] * second[:, None]
+    scores = profile(grid, powers(turned, grid).mean(-2).log()).amax(-1)
+    return angles[(scores[:, :START_ANGLES] + scores[:, START_ANGLES:]).argmax(-1, keepdim=True)]

@@ -1,0 +1,156 @@
+"""One sample of the filter: prediction (17), correction (13), and what is learned on the side."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbss.core import kalman
+from torchbss.core.resampling import SCHEMES, resample
+from torchbss.nsica.algebra import cholesky, diagonal, loaded, orthonormal, solve, solve_lower, times
+from torchbss.nsica.model import Model, identity
+from torchbss.nsica.settings import (
+    DRIFT_RANGE,
+    DRIFT_RATE,
+    LAPLACE_LIMIT,
+    LARGEST_RESIDUAL,
+    NOISE_FLOOR,
+    NOISE_RATE,
+    RESAMPLING_THRESHOLD,
+    Settings,
+)
+from torchbss.nsica.sources import fit_shapes, log_likelihood, powers, precision_of
+from torchbss.nsica.state import Belief, as_matrix
+
+
+class Observation(NamedTuple):
+    """What one step needs that does not depend on the steps before it."""
+
+    x: Tensor  # (batch, sensors): the sample at the window's centre
+    evidence: Tensor  # (batch, sensors, samples): those whose likelihood corrects the prediction
+    spread: Tensor  # (batch, size, draws), normal
+    offsets: Tensor  # (batch, sources, source_draws), normal
+    uniforms: Tensor  # (batch, draws)
+    refit: Tensor  # (batch, 1): whether the shapes are due
+
+
+def update(belief: Belief, seen: Observation, settings: Settings, model: Model, grid: Tensor) -> tuple[Belief, Tensor]:
+    """The next belief, and the log of the innovations probability (14)."""
+    sensors, sources = settings.sensors, settings.sources
+    process_noise = belief.drift[:, None, None] * model.drift_pattern
+    predicted = times(model.transition, belief.mean)
+    uncertainty = loaded(kalman.predict(belief.covariance, model.transition, process_noise), predicted)
+    power = (predicted.square() + diagonal(uncertainty)).sum(-1) / sources
+    floor = NOISE_FLOOR * power * model.whitener.square().sum() / sensors
+    noise = torch.maximum(belief.noise if settings.learn_noise else model.noise, floor)
+    whitener = model.whitener * noise.rsqrt()[:, None, None]
+    mixing, x = whitener @ as_matrix(predicted, sensors), times(whitener, seen.x)
+    s, variances, _ = _linear_estimate(mixing, x)
+
+    # Draws scatter about one centre with covariance Σ, or about each particle with covariance Q.
+    if settings.particles:
+        centres, scatter = model.transition @ belief.particles, loaded(process_noise, predicted)
+        log_weights = belief.log_weights
+    else:
+        centres, scatter = predicted[..., None], uncertainty
+        log_weights = x.new_full((), -math.log(settings.draws))
+
+    projection = whitener
+    if sensors > sources:
+        # Outside the span of A, x = A s + noise is linear in A, and too sharp for draws to hit: Kalman's update.
+        basis = orthonormal(mixing)
+        projection, outside = basis.mT @ whitener, identity(sensors, x) - basis @ basis.mT
+        measurement = (s[:, None, :, None] * (outside @ whitener)[:, :, None]).flatten(2)
+        target = times(outside, x)[..., None]
+        centres, scatter, log_fit = _condition(centres, scatter, measurement, target)
+        scatter, log_weights = loaded(scatter, predicted), log_weights + log_fit
+        log_weights = log_weights - (sensors - sources) / 2 * math.log(2 * math.pi)
+
+    cloud = centres + cholesky(scatter) @ seen.spread
+    offsets = _offsets(seen.offsets, belief.shapes, variances, settings)
+    candidates = projection[:, None] @ as_matrix(cloud.mT, sensors)
+    log_weights = log_weights + log_likelihood(candidates, projection @ seen.evidence, belief.shapes, offsets).mean(-1)
+    log_innovation = log_weights.logsumexp(-1) + diagonal(whitener).log().sum(-1)
+    weights = log_weights.softmax(-1)
+
+    mean = times(cloud, weights)
+    deviations = cloud - mean[..., None]
+    covariance = (deviations * weights[:, None]) @ deviations.mT
+    if settings.particles:
+        ancestors, log_weights, _ = resample(
+            log_weights,
+            seen.uniforms,
+            scheme=list(SCHEMES)[settings.scheme],
+            threshold=RESAMPLING_THRESHOLD,
+            score_gradient=False,
+        )
+        belief = belief._replace(
+            particles=cloud.gather(-1, ancestors[:, None].expand_as(cloud)), log_weights=log_weights
+        )
+    else:
+        # A weighted covariance falls short by the share Σ w²; matched draws already make up for 1 / draws of it.
+        covariance = covariance + (weights.square().sum(-1) - 1 / settings.draws)[:, None, None] * scatter
+
+    if settings.learn_noise and sensors > sources:
+        residual = ((target - measurement @ cloud).square().sum(1) * weights).sum(-1) / (sensors - sources)
+        noise = noise * (1 + NOISE_RATE * (residual.clamp_max(LARGEST_RESIDUAL) - 1))  # on-line EM
+    belief = belief._replace(mean=mean, covariance=covariance, noise=noise)
+    if settings.learn_drift:
+        belief = _learn_drift(belief, predicted, uncertainty, power, model)
+    if settings.learn_shapes:
+        belief = _learn_shapes(belief, whitener @ as_matrix(mean, sensors), x, seen.refit, settings, grid)
+    return belief, log_innovation
+
+
+def _linear_estimate(mixing: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The mean and variances that Gaussian sources would have, and the square of ‖A‖ ‖A⁺‖."""
+    precision = precision_of(mixing)
+    covariance = torch.linalg.inv_ex(precision).inverse
+    variances = diagonal(covariance)
+    return times(covariance, times(mixing.mT, x)), variances, diagonal(precision).sum(-1) * variances.sum(-1)
+
+
+def _condition(centres: Tensor, scatter: Tensor, measurement: Tensor, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Condition a Gaussian about each centre on target = measurement a + noise. Also gives its log-probability."""
+    innovations = target - measurement @ centres
+    noise = identity(target.shape[1], target)
+    correction = kalman.condition_on(innovations.mT, scatter[:, None], measurement[:, None], noise)
+    factor = cholesky(correction.innovation_covariance[:, 0])
+    log_fit = -solve_lower(factor, innovations).square().sum(1) / 2 - diagonal(factor).log().sum(-1, keepdim=True)
+    return centres + correction.shift.mT, correction.covariance[:, 0], log_fit
+
+
+def _offsets(offsets: Tensor, shapes: Tensor, variances: Tensor, settings: Settings) -> Tensor:
+    """Zeros, in the rows that take Laplace's approximation: it needs a smooth peak that is wider than the noise."""
+    if not settings.monte_carlo:
+        return torch.zeros_like(offsets[..., :1])
+    if not settings.laplace:
+        return offsets
+    holds = ((shapes > 1) & (shapes.square() * variances < LAPLACE_LIMIT**2)).all(-1)
+    return offsets.masked_fill(holds[:, None, None], 0)
+
+
+def _learn_drift(belief: Belief, predicted: Tensor, uncertainty: Tensor, power: Tensor, model: Model) -> Belief:
+    """Gradient ascent on the innovations probability in log Q, through the mean, taking Σ to grow as √Q.
+
+    Corrections that keep pointing the same way raise Q, and ones that undo each other lower it.
+    """
+    shift, carried = belief.mean - predicted, times(model.transition, belief.sensitivity)
+    gradient = (carried * solve(uncertainty, shift)).sum(-1).clamp(-1, 1)
+    return belief._replace(
+        drift=(belief.drift * (DRIFT_RATE * gradient).exp()).clamp(DRIFT_RANGE[0] * power, DRIFT_RANGE[1] * power),
+        sensitivity=times(belief.covariance, solve(uncertainty, carried + shift / 2)),
+    )
+
+
+def _learn_shapes(belief: Belief, mixing: Tensor, x: Tensor, due: Tensor, settings: Settings, grid: Tensor) -> Belief:
+    s, _, squared_condition = _linear_estimate(mixing, x)
+    trusted = squared_condition <= settings.gate**2
+    rate = (belief.moment_rate / (1 + belief.moment_rate)).clamp_min(settings.shape_rate)
+    moments = belief.moments.lerp(powers(s, grid), (rate * trusted)[:, None, None])
+    return belief._replace(
+        shapes=torch.where(due, fit_shapes(moments, grid), belief.shapes),
+        moments=moments,
+        moment_rate=torch.where(trusted, rate, belief.moment_rate),
+    )
