@@ -1,3 +1,6 @@
+import os
+from unittest import mock
+
 import pytest
 from click.testing import CliRunner
 
@@ -8,4 +11,5 @@ from torchbss.cli import main
 def torchbss(tmp_path, monkeypatch):
     """Runs a command line in this process, in an empty folder."""
     monkeypatch.chdir(tmp_path)
-    return lambda arguments: CliRunner().invoke(main, arguments, catch_exceptions=False)
+    with mock.patch.dict(os.environ):  # Lightning leaves its port there
+        yield lambda arguments: CliRunner().invoke(main, arguments, catch_exceptions=False)

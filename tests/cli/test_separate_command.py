@@ -10,7 +10,7 @@ import torch
 
 from torchbss import Separator
 from torchbss.cli.demo import MIXTURE
-from torchbss.corpus import AudioReader
+from torchbss.corpus import AudioReader, read_manifest
 
 SPEECH = soundfile.read(MIXTURE, frames=70_001, dtype="float32")[0]  # longer than one block
 SHORT = SPEECH[8000:12_000]
@@ -22,7 +22,11 @@ def save(name, samples=SHORT, rate=16_000, subtype=None):
 
 
 def contents(folder):
-    return sorted(path.relative_to(folder).as_posix() for path in Path(folder).rglob("*") if path.is_file())
+    return sorted(
+        path.relative_to(folder).as_posix()
+        for path in Path(folder).rglob("*")
+        if path.is_file() and path.name != "manifest.jsonl"
+    )
 
 
 def test_tracks_equal_the_layers_output_at_any_level(torchbss):
@@ -58,11 +62,11 @@ def test_bad_recordings_get_one_line_each_and_the_rest_go_on(torchbss):
 
     assert result.exit_code == 1
     causes = {"crowded": "16", "mono": "is mono", "nan": "NaN", "silent": "is silent", "text": "as audio"}
-    for line, (name, cause) in zip(result.stderr.splitlines(), causes.items(), strict=True):
+    for line, (name, cause) in zip(sorted(result.stderr.splitlines()), causes.items(), strict=True):
         assert line.startswith(f"{Path('in', name)}.wav: ")
         assert cause in line
     assert "1 of 6" in result.stdout
-    assert os.listdir("out") == ["z"]
+    assert sorted(os.listdir("out")) == ["manifest.jsonl", "z"]
     assert contents("out") == ["z/good/s1.wav", "z/good/s2.wav"]
 
 
@@ -73,7 +77,9 @@ def test_more_sources_than_channels_is_explained(torchbss):
     assert "talk.wav: has 4 channels, too few for 5 sources" in result.stderr
 
 
-@pytest.mark.parametrize(("rest", "cause"), [(torch.zeros(2, 0), "held back"), (torch.zeros(2, 9) / 0, "not finite")])
+@pytest.mark.parametrize(
+    ("rest", "cause"), [(torch.zeros(1, 2, 0), "held back"), (torch.zeros(1, 2, 9) / 0, "not finite")]
+)
 def test_a_broken_result_is_not_published(torchbss, monkeypatch, rest, cause):
     monkeypatch.setattr(Separator, "flush", lambda layer: rest)
     save("talk.wav")
@@ -102,16 +108,18 @@ def test_a_second_run_replaces_the_first_and_does_not_read_it(torchbss):
 def test_ctrl_c_keeps_finished_recordings_and_leaves_nothing_partial(torchbss, monkeypatch):
     read_blocks = AudioReader.blocks
 
-    def interrupted(reader):
-        yield from read_blocks(reader)
-        if reader.path.stem == "b":
-            raise KeyboardInterrupt
+    def interrupted(reader, size):
+        for block in read_blocks(reader, size):
+            yield block
+            if reader.recording.id == "b":
+                raise KeyboardInterrupt
 
     monkeypatch.setattr(AudioReader, "blocks", interrupted)
     for name in "abc":
-        save(f"in/{name}.wav")
-    assert torchbss("separate in -o out").exit_code == 1
-    assert os.listdir("out") == ["a"]
+        save(f"in/{name}.wav", SPEECH[:, :2])
+    assert torchbss("separate in -o out --causal --batch-size 1").exit_code == 1
+    assert sorted(os.listdir("out")) == ["a", "manifest.jsonl"]
+    assert [entry["status"] for entry in read_manifest(Path("out"))] == ["done", "pending", "pending"]
     assert contents("out") == ["a/s1.wav", "a/s2.wav"]
 
 
@@ -126,6 +134,15 @@ def test_ctrl_c_keeps_finished_recordings_and_leaves_nothing_partial(torchbss, m
         "in -o out --sources 0",
         "in -o out --method magic",
         "empty -o out",
+        "in -o out --channels 1,x",
+        "in -o out --channels 3-1",
+        "in -o out --channels 0,0",
+        "in -o out --group (",
+        "in -o out --group mic",
+        "in -o out --only b*",
+        "in -o out --source-model magic",
+        "in -o out --source-model blind --method npca",
+        "in -o out --accelerator gpu --devices 99",
     ],
 )
 def test_a_wrong_call_exits_with_2_and_writes_nothing(torchbss, arguments):
@@ -142,3 +159,11 @@ def test_help_does_not_load_torch():
     assert "Usage: torchbss separate" in result.stdout
     assert "click" in imported
     assert not imported & {"torch", "numba", "matplotlib"}
+
+
+def test_one_device_is_quiet_and_does_not_load_lightning(tmp_path):
+    save(tmp_path / "talk.wav")
+    check = "import sys, torchbss.cli as c; c.main(standalone_mode=False); assert 'lightning' not in sys.modules"
+    command = [sys.executable, "-c", check, "separate", "talk.wav", "-o", "out", "--causal"]
+    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert (result.stdout, result.stderr) == (f"Separated 1 of 1 recording into {Path('out/talk')}\n", "")

@@ -1,6 +1,14 @@
-import pytest
+import os
+import unicodedata
 
-from torchbss.corpus import find_recordings
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from torchbss.corpus import Corpus, Recording, Selection, find_recordings, load_corpus
+from torchbss.corpus.layout import assign_folders
+
+PIECES = ["a", "A", "/", "..", ".", "_", "s1.wav", "manifest.jsonl", "\0", "\n", "é", "e\u0301", "\ud800", "語" * 90]
 
 
 def touch(root, *names):
@@ -9,8 +17,9 @@ def touch(root, *names):
         (root / name).touch()
 
 
-def ids(*paths):
-    return [recording.id for recording in find_recordings(*paths)]
+def ids(source, output=None):
+    """The output folders."""
+    return assign_folders(load_corpus(Selection(source), output), output or source.with_name("results"))
 
 
 def test_a_tree_keeps_its_shape_without_hidden_files_and_notes(tmp_path):
@@ -18,7 +27,7 @@ def test_a_tree_keeps_its_shape_without_hidden_files_and_notes(tmp_path):
     assert ids(tmp_path) == ["a/b", "a/take 1.2", "z"]
 
 
-@pytest.mark.parametrize(("name", "expected"), [("b.flac", "b"), ("b", "b"), ("...wav", "...wav")])
+@pytest.mark.parametrize(("name", "expected"), [("b.flac", "b"), ("b", "b"), ("...wav", "_.")])
 def test_a_single_file_is_named_by_its_stem(tmp_path, name, expected):
     touch(tmp_path, name)
     assert ids(tmp_path / name) == [expected]
@@ -49,16 +58,38 @@ def test_input_may_lie_inside_the_output(tmp_path):
 def test_output_that_would_mix_with_the_input_is_refused(tmp_path, file, source, output):
     touch(tmp_path, file)
     with pytest.raises(ValueError, match="choose another output folder"):
-        find_recordings(tmp_path / source, tmp_path / output)
+        ids(tmp_path / source, tmp_path / output)
 
 
 def test_an_input_linked_to_a_tracks_place_is_refused(tmp_path):
     touch(tmp_path, "out/a/s2.wav")
     (tmp_path / "a.wav").symlink_to(tmp_path / "out/a/s2.wav")
     with pytest.raises(ValueError, match="would replace the input"):
-        find_recordings(tmp_path / "a.wav", tmp_path / "out")
+        ids(tmp_path / "a.wav", tmp_path / "out")
 
 
 def test_a_folder_without_audio_is_refused(tmp_path):
     with pytest.raises(ValueError, match="no audio files"):
         find_recordings(tmp_path)
+
+
+def test_a_link_in_the_output_does_not_lead_out_of_it(tmp_path):
+    touch(tmp_path, "in/a/b.wav", "out/keep", "elsewhere/keep")
+    (tmp_path / "out/a").symlink_to(tmp_path / "elsewhere")
+    with pytest.raises(ValueError, match="leads by a link"):
+        ids(tmp_path / "in", tmp_path / "out")
+
+
+@settings(max_examples=60, derandomize=True, deadline=None, database=None)
+@given(st.lists(st.lists(st.sampled_from(PIECES), min_size=1, max_size=4).map("".join), min_size=1, unique=True))
+def test_any_ids_get_folders_of_their_own_inside_the_output(tmp_path_factory, names):
+    output = tmp_path_factory.mktemp("case") / "out"
+    corpus = Corpus(Selection(output.with_name("x.jsonl")), [Recording(name, ()) for name in names], [], [])
+    folders = assign_folders(corpus, output)
+    assert len({unicodedata.normalize("NFC", folder).lower() for folder in folders}) == len(names)
+    for folder in folders:
+        (output / folder).mkdir(parents=True, exist_ok=True)
+        (output / folder / "s1.wav").touch(exist_ok=False)
+    (output / "manifest.jsonl").touch(exist_ok=False)
+    assert os.listdir(output.parent) == ["out"]
+    assert len(list(output.rglob("s1.wav"))) == len(names)

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import soundfile
 
-from torchbss.corpus import TrackWriter
+from torchbss.corpus import Recording, TrackWriter
+from torchbss.corpus.stamps import make_stamp, read_stamp
 
 LOUD = np.random.default_rng(0).normal(0, 5, (3, 1000)).astype(np.float32)
 
@@ -42,6 +43,34 @@ def test_earlier_results_go_and_other_files_stay(tmp_path):
         (tmp_path / name).touch()
     write(tmp_path, LOUD[:2])
     assert names(tmp_path) == ["nested", "notes.txt", "s1-edited.wav", "s1.wav", "s2.wav"]
+
+
+def test_two_runs_at_once_do_not_spoil_each_other(tmp_path):
+    with TrackWriter(tmp_path, 3, 8000, 1000) as slower:
+        slower.write(LOUD)
+        write(tmp_path, -LOUD)
+    assert names(tmp_path) == ["s1.wav", "s2.wav", "s3.wav"]
+    np.testing.assert_array_equal([soundfile.read(tmp_path / name)[0] for name in names(tmp_path)], LOUD)
+
+
+@pytest.mark.parametrize("gain", [1, 1e-7])
+def test_a_level_that_16_bits_cannot_hold_is_refused(tmp_path, gain):
+    with (
+        pytest.raises(ValueError, match="leave out --pcm16"),
+        TrackWriter(tmp_path, 3, 8000, 1000, pcm16=True) as writer,
+    ):
+        writer.write(gain * LOUD)
+    assert names(tmp_path) == []
+
+
+@pytest.mark.parametrize("frames", [1000, 2**30])
+def test_a_stamp_is_read_from_a_whole_track_only(tmp_path, frames):
+    stamp = make_stamp(Recording("a", ("a.wav",)), 5, {})
+    with TrackWriter(tmp_path, 3, 8000, frames, comment=stamp) as writer:
+        writer.write(LOUD)
+    assert read_stamp(tmp_path / "s1.wav") == (stamp, 5, 8000, 1000)
+    os.truncate(tmp_path / "s1.wav", 3000)
+    assert read_stamp(tmp_path / "s1.wav") is None
 
 
 def interrupt_writing(folder):

@@ -6,9 +6,9 @@ from statistics import fmean
 
 import click
 
-from torchbss.corpus import RecordingError
+from torchbss.corpus import RecordingError, TrackWriter, read_audio
 from torchbss.corpus.pairing import Pairing
-from torchbss.corpus.writing import REPORT_NAME
+from torchbss.corpus.writing import REPORT_NAME, track_name
 
 MIXTURE = Path(__file__).parents[1] / "data" / "two-talkers.flac"
 DRY_TALKERS = MIXTURE.with_name("two-talkers-dry.flac")
@@ -25,13 +25,17 @@ def command(output: Path) -> None:
     """
     click.echo("Separating two talkers in a reverberant room. The first run also compiles the kernels.")
 
-    from torchbss.cli.pipeline import Settings, separate_recording
+    from torchbss import separate
     from torchbss.evaluate.report import write_report
     from torchbss.evaluate.scoring import score_recording
 
     folder = output / MIXTURE.stem
     try:
-        tracks = separate_recording(MIXTURE, folder, Settings())
+        microphones, rate = read_audio(MIXTURE)
+        talkers = separate(microphones, rate)
+        with TrackWriter(folder, len(talkers), rate, talkers.shape[1]) as writer:
+            writer.write(talkers)
+        tracks = [folder / track_name(index) for index in range(len(talkers))]
         rows = score_recording(Pairing(MIXTURE.stem, tracks, [DRY_TALKERS], MIXTURE))
         notes = {row["estimate"]: _describe(row) for row in rows}
         write_report(folder / REPORT_NAME, MIXTURE, tracks, notes)

@@ -1,13 +1,28 @@
 """`torchbss separate`"""
 
+import re
 import sys
 from pathlib import Path
+from typing import Any
 
 import click
-from tqdm import tqdm
 
-from torchbss.corpus import RecordingError, find_recordings
+from torchbss.corpus import Selection, load_corpus
+from torchbss.corpus.exports import EXPORTS
+from torchbss.lightning.console import printable
 from torchbss.methods import DEFAULT_METHOD, METHODS
+
+
+def _parse_channels(context: click.Context, parameter: click.Parameter, text: str | None) -> tuple[int, ...] | None:
+    if text is None:
+        return None
+    channels: list[int] = []
+    for part in text.split(","):
+        span = re.fullmatch(r"([0-9]{1,4})(?:-([0-9]{1,4}))?", part.strip())
+        if not span or int(span[2] or span[1]) < int(span[1]):
+            raise click.BadParameter(f"{text!r} is not a list of channels such as 0,2,4 or 0-3")
+        channels += range(int(span[1]), int(span[2] or span[1]) + 1)
+    return tuple(channels)
 
 
 @click.command("separate")
@@ -18,36 +33,45 @@ from torchbss.methods import DEFAULT_METHOD, METHODS
 @click.option("--sources", type=click.IntRange(min=1), default=2, help="How many people talk. 1 only cleans up.")
 @click.option("--causal", is_flag=True, help="Use only the past, as a live stream would.")
 @click.option("--method", type=click.Choice(list(METHODS)), default=DEFAULT_METHOD, help="The kind of separator.")
+@click.option("--source-model", metavar="NAME", help="The room separator's model of speech, such as blind.")
+@click.option("--channels", metavar="LIST", callback=_parse_channels, help="The microphones to use: 0,2,4 or 0-3.")
+@click.option("--group", metavar="REGEX", help=r"Join mono files that differ only in this group, as in '_mic(\d+)$'.")
+@click.option("--only", metavar="GLOB", help="Take only the recordings whose ids match.")
+@click.option("--allow-commands", is_flag=True, help="Run the shell commands in a manifest's piped entries.")
 @click.option("--report", is_flag=True, help="Also write report.html, with players and spectrograms.")
-def command(source: Path, output: Path, sources: int, causal: bool, method: str, report: bool) -> None:
-    """Write one track for each talker in IN, a file or a folder.
+@click.option("--export", type=click.Choice(list(EXPORTS)), multiple=True, help="Also list the tracks for a toolkit.")
+@click.option("--pcm16", is_flag=True, help="Write 16-bit tracks, as Kaldi needs, in place of 32-bit floats.")
+@click.option(
+    "--accelerator", type=click.Choice(["auto", "cpu", "gpu", "cuda"]), default="auto", help="auto takes a GPU if any."
+)
+@click.option("--devices", type=click.IntRange(min=1), help="GPUs, or CPU processes. [default: all GPUs, or 1]")
+@click.option("--batch-size", type=click.IntRange(min=1), help="Recordings side by side. [default: to suit the device]")
+@click.option("--dry-run", is_flag=True, help="List what would be done, and write nothing.")
+def command(source: Path, output: Path, **given: Any) -> None:
+    """Write one track for each talker in IN: a file, a folder, or a Kaldi, Lhotse or NeMo manifest.
 
-    IN/a/b.flac becomes OUT/a/b/s1.wav, s2.wav, ... Each channel of a recording is one microphone. Exit status: 0 if
-    every recording was written, 1 if some were not, 2 for a wrong call.
+    IN/a/b.flac becomes OUT/a/b/s1.wav, s2.wav, ... and a line of OUT/manifest.jsonl. Run again, it skips what is
+    finished. Exit status: 0 if every recording was written, 1 if some were not, 2 for a wrong call.
     """
+    if given["source_model"] is not None and given["method"] != "room":
+        raise click.UsageError(f"--method {given['method']} has no source model; leave out --source-model")
+    selection = Selection(source, given["channels"], given["group"], given["only"], given["allow_commands"])
     try:
-        recordings = find_recordings(source, output)
-        output.mkdir(parents=True, exist_ok=True)
+        corpus = load_corpus(selection, output)
+
+        from torchbss.cli import running
+        from torchbss.lightning.job import Destination, Job
+
+        engine = running.make_engine(given["method"], given["sources"], given["causal"], given["source_model"])
+        accelerator, devices = running.choose_devices(given["accelerator"], given["devices"], len(corpus.recordings))
+        job = Job(corpus, engine, Destination(output, given["report"], given["pcm16"], given["export"]))
+        if not given["dry_run"]:
+            output.mkdir(parents=True, exist_ok=True)
     except ValueError as error:
-        raise click.UsageError(str(error)) from error
+        raise click.UsageError(printable(str(error))) from error
     except OSError as error:
-        raise click.UsageError(f"{output} cannot be made ({error.strerror}); choose another output folder") from error
+        cause = f"{error.filename} cannot be used ({error.strerror}); check its rights or choose another folder"
+        raise click.UsageError(printable(cause)) from error
 
-    from torchbss.cli.pipeline import Settings, separate_recording
-
-    settings = Settings(sources, method, causal, report)
-    written = 0
-    # disable=None shows a bar only on a terminal.
-    for recording in tqdm(recordings, unit="file", leave=False, disable=None if len(recordings) > 1 else True):
-        try:
-            separate_recording(recording.path, output / recording.id, settings)
-            written += 1
-        except RecordingError as error:
-            tqdm.write(click.format_filename(str(error)), sys.stderr)
-
-    if written:
-        where = output / recordings[0].id if len(recordings) == 1 else output
-        plural = "s" if len(recordings) > 1 else ""
-        click.echo(f"Separated {written} of {len(recordings)} recording{plural} into {click.format_filename(where)}")
-    if written < len(recordings):
+    if running.preview(job) if given["dry_run"] else running.run(job, accelerator, devices, given["batch_size"]):
         sys.exit(1)

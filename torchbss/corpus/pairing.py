@@ -1,12 +1,12 @@
 """Pairing separated tracks with their references and mixtures."""
 
-import re
 from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 
-from torchbss.corpus.reading import AudioReader, RecordingError
-from torchbss.corpus.recordings import find_recordings
+from torchbss.corpus.names import natural_order
+from torchbss.corpus.reading import may_be_mono
+from torchbss.corpus.trees import find_recordings
 
 
 @dataclass(frozen=True)
@@ -41,22 +41,9 @@ def pair_recordings(estimates: Path, references: Path, mixtures: Path | None = N
 def _group_sources(root: Path, apart: frozenset[str] = frozenset()) -> dict[str, list[Path]]:
     """The mono files of a folder are one recording's sources; any other file, or one named in `apart`, is its own."""
     groups = defaultdict(list)
-    for file in sorted(find_recordings(root), key=lambda file: _natural_order(file.id)):
+    for file in sorted(find_recordings(root), key=lambda file: natural_order(file.id)):
         name = file.id
-        if root.is_dir() and name not in apart and _is_mono(file.path):
+        if root.is_dir() and name not in apart and may_be_mono(file.path):
             name = name.rpartition("/")[0] or root.resolve().name
         groups[name].append(file.path)
     return dict(groups)
-
-
-def _is_mono(path: Path) -> bool:
-    try:
-        with AudioReader(path) as reader:
-            return reader.channels == 1
-    except RecordingError:
-        return True  # kept with its neighbours, so that they are not scored as if it did not exist
-
-
-def _natural_order(name: str) -> str:
-    """Sorts s2 before s10."""
-    return re.sub(r"[0-9]+", lambda number: number[0].zfill(12), name)

@@ -1,0 +1,7 @@
+# Every GPU of this machine, one process each.
+trainer:
+  accelerator: gpu
+  devices: -1
+  strategy: ddp
+data:
+  batch_size: 64

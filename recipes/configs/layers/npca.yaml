@@ -1,0 +1,4 @@
+# torchbss.KalmanNPCA: instantaneous mixtures.
+model:
+  method: npca
+  sources: 2

@@ -1,0 +1,4 @@
+# torchbss.NonStationaryICA: moving, noisy instantaneous mixtures.
+model:
+  method: nsica
+  sources: 2

@@ -1,0 +1,4 @@
+# torchbss.MarginalizedParticleFilter: short time-varying channels.
+model:
+  method: particle
+  sources: 2

@@ -1,0 +1,20 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+
+
+@pytest.fixture
+def save(tmp_path, monkeypatch):
+    """Works in an empty folder. Writes noise that no other file has, and returns it as (channels, time)."""
+    monkeypatch.chdir(tmp_path)
+    random = np.random.default_rng(0)
+
+    def save(name, channels=1, frames=8000, rate=8000):
+        samples = random.integers(-9999, 9999, (channels, frames), np.int16)
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        soundfile.write(name, samples.T, rate, "PCM_16")
+        return samples.astype(np.float32) / 32768
+
+    return save

@@ -1,0 +1,195 @@
+import gzip
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from torchbss.corpus import AudioReader, RecordingError, Selection, entries, load_corpus, read_audio
+from torchbss.corpus.commands import run_commands
+
+
+def load(source, **options):
+    return {recording.id: recording for recording in load_corpus(Selection(Path(source), **options)).recordings}
+
+
+def write(name, *lines):
+    Path(name).parent.mkdir(parents=True, exist_ok=True)
+    text = "".join(f"{line if isinstance(line, str) else json.dumps(line)}\n" for line in lines)
+    Path(name).write_text(text, encoding="utf-8")
+
+
+def assert_reads(recording, expected):
+    np.testing.assert_array_equal(read_audio(recording)[0], expected)
+
+
+def test_kaldi_paths_start_at_the_manifest_or_else_the_working_directory(save):
+    near, far = save("data/near one.wav", 2), save("far.wav", 2)
+    save("near one.wav", 2)
+    microphones = np.vstack([save("data/1.wav"), save("data/2.wav")])
+    write("data/wav.scp", "near near one.wav", "far\tfar.wav", "several 1.wav 2.wav")
+    found = load("data")
+    for name, expected in ("near", near), ("far", far), ("several", microphones):
+        assert_reads(found[name], expected)
+
+
+def test_kaldi_segments_are_cut_to_the_sample(save):
+    whole = save("a.flac", 3)
+    write("wav.scp", "a a.flac")
+    write("segments", "u1 a 0.1 0.35", "u2 a 0.5 -1", "u3 a 0.9 1.2", "u4 a 0.9 2", "u5 a 1.1 1.2")
+    found = load("wav.scp", channels=(2, 1))
+    for name, span in ("u1", slice(800, 2800)), ("u2", slice(4000, None)), ("u3", slice(7200, None)):
+        assert_reads(found[name], whole[[2, 1], span])
+    for name in "u4", "u5":
+        with pytest.raises(RecordingError, match=rf"{name} .* ends at 1\.00 s"):
+            read_audio(found[name])
+
+
+@pytest.mark.parametrize(
+    ("line", "fault"),
+    [
+        ("u a 0", "has 3 fields"),
+        ("u a 0,5 1", "the start '0,5'"),
+        ("u a 0 nan", "the end 'nan'"),
+        ("u a 1 0.5", "not after its start"),
+        ("u b 0 1", "not in wav.scp"),
+        ("u twice 0 1", "twice is listed twice"),
+        ("u packed 0 1", "Kaldi archive"),
+        ("good a 0 1", "segments:2: good is listed twice"),
+    ],
+)
+def test_a_bad_segment_is_one_recordings_fault(save, line, fault):
+    write("wav.scp", "a a.wav", "twice a.wav", "twice b.wav", "packed wav.ark:17")
+    write("segments", "good a 0 1", line)
+    good, bad = load("wav.scp").values()
+    assert good.fault is None
+    assert fault in bad.fault
+
+
+def test_a_command_runs_only_when_allowed_and_once_for_its_segments(save):
+    whole = save("a.wav", 2)
+    write("wav.scp", "a echo ran >> log; cat a.wav |", "b echo no such disk >&2; exit 3 |")
+    write("segments", "u1 a 0 0.5", "u2 a 0.5 1", "u3 b 0 1")
+    with pytest.raises(ValueError, match=r"wav\.scp:1: a is a shell command.*--allow-commands"):
+        load("wav.scp")
+    assert not Path("log").exists()
+
+    run_commands.cache_clear()
+    found = load("wav.scp", allow_commands=True)
+    with AudioReader(found["u1"]) as first, AudioReader(found["u2"]) as second:
+        side_by_side = list(zip(first.blocks(1000), second.blocks(1000), strict=True))
+    np.testing.assert_array_equal(np.concatenate(side_by_side, -1), np.split(whole, 2, -1))
+    assert Path("log").read_text() == "ran\n"
+    with pytest.raises(RecordingError, match=r"status 3 \(no such disk\)"):
+        read_audio(found["u3"])
+
+
+def test_nemo_entries_are_named_as_in_a_tree(save):
+    first, second = save("set/x/mix.wav", 3), save("set/y/mix.wav", 2)
+    microphones = np.vstack([save("set/S02_U01.CH1.wav"), save("set/S02_U01.CH2.wav")])
+    write(
+        "set/train.txt",
+        {"audio_filepath": "x/mix.wav", "duration": 0.99, "text": "rounded", "channel_selector": [2, 0]},
+        {"audio_filepath": "y/mix.wav", "duration": 0.5},
+        {"audio_filepath": "y/mix.wav", "offset": 0.5, "duration": 0.25},
+        {"input_filepath": ["S02_U01.CH1.wav", "S02_U01.CH2.wav"]},
+        {"id": 7, "audio_filepath": str(Path("set/x/mix.wav").resolve())},
+    )
+    expected = {
+        "x/mix": first[[2, 0]],
+        "y/mix_00000000": second[:, :4000],
+        "y/mix_00000500": second[:, 4000:6000],
+        "S02_U01": microphones,
+        "7": first,
+    }
+    found = load("set/train.txt")
+    assert list(found) == list(expected)
+    for name, samples in expected.items():
+        assert_reads(found[name], samples)
+    assert_reads(load("set/train.txt", channels=(1,))["x/mix"], first[:1])
+    assert "has no channel 2" in load("set/train.txt", channels=(2,))["x/mix"].fault
+
+
+@pytest.mark.parametrize("suffix", [".jsonl", ".jsonl.gz"])
+def test_what_lhotse_writes_is_read_as_lhotse_reads_it(save, suffix):
+    import lhotse
+
+    save("whole.wav", 4)
+    save("pair.flac", 2)
+    save("single.wav")
+    sources = [lhotse.AudioSource("file", [5, 6], "pair.flac"), lhotse.AudioSource("command", [2], "cat single.wav")]
+    whole, joined = lhotse.Recording.from_file("whole.wav"), lhotse.Recording("joined", sources, 8000, 8000, 1.0)
+    cuts = [
+        whole.to_cut().truncate(offset=0.12345, duration=0.5004).with_id("part"),
+        lhotse.MultiCut("picked", 0.25, 0.5, channel=[1, 3], recording=whole),
+        lhotse.MultiCut("across", 0.0, 0.97, channel=[2, 6], recording=joined),
+        lhotse.MonoCut("mono", 0.0, 1.0, channel=2, recording=whole),
+    ]
+    unsupported = [cuts[0].perturb_speed(1.1).with_id("faster"), cuts[3].pad(2.0).with_id("padded")]
+    lhotse.RecordingSet.from_recordings([whole, joined]).to_file(f"recordings{suffix}")
+    lhotse.CutSet.from_cuts(cuts + unsupported).to_file(f"cuts{suffix}")
+
+    found = load(f"recordings{suffix}", allow_commands=True) | load(f"cuts{suffix}", allow_commands=True)
+    for entry in whole, joined, *cuts:
+        assert_reads(found[entry.id], entry.load_audio())
+    assert "has transforms" in found["faster"].fault
+    assert "is a MixedCut" in found["padded"].fault
+    assert "--allow-commands" in load(f"recordings{suffix}")["joined"].fault
+
+
+@pytest.mark.parametrize("compress", [bytes, gzip.compress])
+@pytest.mark.parametrize(
+    ("encoding", "end"), [("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("utf-16-be", "\r"), ("utf-32", " \n\n")]
+)
+def test_text_is_read_however_it_was_saved(save, encoding, end, compress):
+    Path("wav.scp").write_bytes(compress(f"a café.wav{end}{end}語 b.wav{end}".encode(encoding)))
+    assert {name: recording.sources for name, recording in load("wav.scp").items()} == {
+        "a": ("café.wav",),
+        "語": ("b.wav",),
+    }
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"\n", "is empty"),
+        (b'[\n{"audio_filepath": "a.wav"},\n]', ":1: is not JSON"),
+        (b'{"id": "a", "recording_id": "b"}', ":1: a names no audio"),
+        (gzip.compress(b'{"audio_filepath": "a.wav"}\n' * 9)[:-9], "cannot be read"),
+        (b" " * 101, ":1 is over 100 characters"),
+    ],
+)
+def test_a_manifest_of_no_use_is_refused_with_the_cause(save, monkeypatch, content, cause):
+    monkeypatch.setattr(entries, "MOST_CHARACTERS", 100)
+    Path("m.jsonl").write_bytes(content)
+    with pytest.raises(ValueError, match=rf"m\.jsonl.*{cause}"):
+        load("m.jsonl")
+
+
+KEYS = "id audio_filepath offset duration channel_selector sources source type channels recording channel start"
+VALUES = st.recursive(
+    st.sampled_from(
+        [None, True, 0, 1, -1, 10**400, 0.5, float("nan"), "", "/", "..", "a", "\0", "\ud800", "file", "Cut"]
+    ),
+    lambda inner: st.lists(inner, max_size=2) | st.dictionaries(st.sampled_from(KEYS.split()), inner, max_size=4),
+    max_leaves=6,
+)
+SOURCE = {"type": "file", "channels": [0, 1], "source": "a.wav"}
+SOUND_ENTRIES = [
+    {"audio_filepath": "a.wav", "offset": 1},
+    {"id": "r", "sources": [SOURCE]},
+    {"id": "c", "type": "MultiCut", "start": 0, "duration": 1, "channel": [1], "recording": {"sources": [SOURCE]}},
+]
+
+
+@settings(max_examples=150, derandomize=True, deadline=None, database=None)
+@given(st.lists(st.tuples(st.sampled_from(SOUND_ENTRIES), st.sampled_from(KEYS.split()), VALUES), max_size=4))
+def test_every_json_line_becomes_a_recording_or_a_fault_with_its_line(tmp_path_factory, changes):
+    manifest = tmp_path_factory.getbasetemp() / "fuzzed.jsonl"
+    write(manifest, SOUND_ENTRIES[0], *(entry | {key: value} for entry, key, value in changes))
+    found = load(manifest)
+    assert len(found) == 1 + len(changes)
+    for number, recording in enumerate(found.values(), 1):
+        assert recording.sources or recording.fault.startswith(f"{manifest}:{number}: ")

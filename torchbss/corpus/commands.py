@@ -1,0 +1,54 @@
+"""Audio that a manifest's shell commands print."""
+
+import io
+import subprocess
+import tempfile
+import weakref
+from contextlib import ExitStack
+from functools import lru_cache
+from typing import Any
+
+from torchbss.corpus.recording import Command, RecordingError
+
+
+class Printed:
+    """A command's output, in a temporary file without a name, which even a kill cannot leave behind."""
+
+    def __init__(self, command: Command) -> None:
+        owner = ExitStack()
+        weakref.finalize(self, owner.close)
+        try:
+            self.file = owner.enter_context(tempfile.TemporaryFile(buffering=0))  # noqa: SIM115
+            run = subprocess.run(
+                command.text, shell=True, stdin=subprocess.DEVNULL, stdout=self.file, stderr=subprocess.PIPE
+            )
+        except (OSError, ValueError) as error:
+            cause = f"cannot be run ({error}); check the command and the space in TMPDIR"
+            raise RecordingError(str(command), cause) from error
+        if run.returncode:
+            said = run.stderr.decode(errors="replace").strip().rpartition("\n")[2] or "no message"
+            raise RecordingError(str(command), f"ended with status {run.returncode} ({said}); try it in a shell")
+
+
+class Cursor(io.RawIOBase):
+    """A position of its own in what was printed, as the segments of one recording are read side by side."""
+
+    def __init__(self, printed: Printed) -> None:
+        self._printed, self._position = printed, 0
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._printed.file.seek(self._position)
+        self._position = self._printed.file.seek(offset, whence)
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        self._printed.file.seek(self._position)
+        count = self._printed.file.readinto(buffer)
+        self._position += count
+        return count
+
+
+@lru_cache(maxsize=1)
+def run_commands(sources: tuple[str | Command, ...]) -> dict[str | Command, Printed]:
+    """Run the commands among `sources`. The last result is kept, for the same recording's next segment."""
+    return {source: Printed(source) for source in sources if isinstance(source, Command)}

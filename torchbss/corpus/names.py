@@ -1,0 +1,30 @@
+"""Ordering names, and keeping them apart."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Sequence
+
+
+def natural_order(name: str) -> str:
+    """A key that sorts s2 before s10."""
+    return re.sub(r"[0-9]+", lambda number: number[0].zfill(12), name)
+
+
+def distinct(names: Sequence[str], tag: Callable[[int], str]) -> list[str]:
+    """`names`, with `_` and `tag(index)` added to those that a file system might take for the same."""
+    uses = Counter(map(_folded, names))
+    taken = set(uses)
+    result = []
+    for index, name in enumerate(names):
+        if uses[_folded(name)] > 1:
+            name += f"_{tag(index)}"
+            while _folded(name) in taken:
+                name += "_"
+            taken.add(_folded(name))
+        result.append(name)
+    return result
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFD", name).casefold()

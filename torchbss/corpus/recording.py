@@ -1,0 +1,73 @@
+"""What a recording is, wherever it was listed."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+
+class RecordingError(ValueError):
+    """One recording cannot be used. The message names the file, the cause and the way out."""
+
+    def __init__(self, path: Path | str, cause: str) -> None:
+        super().__init__(path, cause)
+
+    def __str__(self) -> str:
+        return "{}: {}".format(*self.args)
+
+
+@dataclass(frozen=True, slots=True)
+class Command:
+    """A shell command that prints an audio file."""
+
+    text: str
+
+    def __str__(self) -> str:
+        return f"{self.text} |"
+
+
+@dataclass(frozen=True, slots=True)
+class Recording:
+    """A span of synchronised microphones.
+
+    Attributes:
+        id: Unique in its corpus.
+        sources: Paths and commands, whose channels are stacked in order. Paths are strings, which take less memory.
+        channels: Positions in that stack to use, or None for all.
+        stated_channels: The height of the stack that a manifest's `channels` rely on.
+        start: In seconds.
+        duration: In seconds, or None to go on to the end.
+        slack: An end within these seconds of the file's is the file's end, rounded.
+        fault: Why the manifest's entry is of no use, if it is not.
+    """
+
+    id: str
+    sources: tuple[str | Command, ...]
+    channels: tuple[int, ...] | None = None
+    stated_channels: int | None = None
+    start: float = 0.0
+    duration: float | None = None
+    slack: float = 0.0
+    fault: str | None = None
+
+    @property
+    def path(self) -> Path:
+        """The first file."""
+        return Path(str(self.sources[0]))
+
+    @property
+    def is_one_file(self) -> bool:
+        return len(self.sources) == 1 and isinstance(self.sources[0], str) and not self.start and self.duration is None
+
+    @property
+    def is_piped(self) -> bool:
+        return any(isinstance(source, Command) for source in self.sources)
+
+    @property
+    def name(self) -> str:
+        """For a title."""
+        return self.path.name if self.is_one_file else self.id
+
+    def __str__(self) -> str:
+        """For a message."""
+        if self.is_one_file:
+            return str(self.sources[0])
+        return f"{self.id} ({self.sources[0]}{', ...' if len(self.sources) > 1 else ''})" if self.sources else self.id

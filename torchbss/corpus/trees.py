@@ -1,0 +1,62 @@
+"""Finding the audio files under a path."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from torchbss.corpus.names import distinct
+from torchbss.corpus.recording import Recording
+
+# Formats that libsndfile cannot read are listed too, so that such a recording is reported and not passed over.
+AUDIO_SUFFIXES = frozenset(
+    {".aac", ".aif", ".aifc", ".aiff", ".au", ".bwf", ".caf", ".flac", ".m4a", ".mp3"}
+    | {".nist", ".oga", ".ogg", ".opus", ".rf64", ".sph", ".w64", ".wav", ".wave"}
+)
+
+
+def find_recordings(source: Path, output: Path | None = None) -> list[Recording]:
+    """The file `source`, or each audio file under the folder `source`, in a fixed order.
+
+    An id is the relative path with `/` and without the extension: a.wav is `a`, but `a_wav` beside a.flac. Nothing
+    under `output` is taken. Raises ValueError if there is no audio file.
+    """
+    if not source.is_dir():
+        return [Recording(source.stem, (str(source),))]
+    paths, stems = [], []
+    for path in _audio_files(source, nested_output(source, output)):
+        paths.append(str(path))
+        stems.append(relative_stem(path, source))
+    if not paths:
+        raise ValueError(f"{source} holds no audio files; looked for {' '.join(sorted(AUDIO_SUFFIXES))}")
+    ids = distinct(stems, lambda index: Path(paths[index]).suffix[1:])
+    return [Recording(name, (path,)) for name, path in zip(ids, paths, strict=True)]
+
+
+def relative_stem(path: Path, root: Path) -> str:
+    return os.path.splitext(path.relative_to(root).as_posix())[0]
+
+
+def real(path: Path | str) -> Path:
+    # Path.resolve raises on a loop of links, which is one recording's fault and is reported when it is read.
+    return Path(os.path.realpath(path))
+
+
+def nested_output(source: Path, output: Path | None) -> Path | None:
+    """The real path of `output` if it lies strictly inside `source`."""
+    return real(output) if output is not None and real(source) in real(output).parents else None
+
+
+def _audio_files(folder: Path, skipped: Path | None, ancestors: tuple[Path, ...] = ()) -> Iterator[Path]:
+    """Follows links, which corpora are often assembled from, but not in circles."""
+    target = real(folder)
+    if target in ancestors or (skipped is not None and target.is_relative_to(skipped)):
+        return
+    try:
+        names = sorted(os.listdir(folder))
+    except OSError as error:
+        raise ValueError(f"{folder} cannot be listed ({error.strerror}); check its rights or move it away") from error
+    for entry in (folder / name for name in names if not name.startswith(".")):
+        if os.path.isdir(entry):
+            yield from _audio_files(entry, skipped, (*ancestors, target))
+        elif entry.suffix.lower() in AUDIO_SUFFIXES:
+            yield entry

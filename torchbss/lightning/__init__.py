@@ -1,0 +1,23 @@
+"""Whole datasets on Lightning.
+
+`engine`, `job`, `ranks` and `survey` do the work and do not import Lightning, which takes seconds. The module, the data
+module and the writer call them from a Trainer's hooks, and `job.run_alone` calls them for the command on one device.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchbss.lightning.data import CorpusDataModule
+    from torchbss.lightning.module import SeparationModule
+    from torchbss.lightning.writer import PredictionWriter
+
+__all__ = ["CorpusDataModule", "PredictionWriter", "SeparationModule"]
+
+_HOMES = {"CorpusDataModule": "data", "PredictionWriter": "writer", "SeparationModule": "module"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'torchbss.lightning' has no attribute {name!r}")
+    return getattr(import_module(f"torchbss.lightning.{_HOMES[name]}"), name)

@@ -1,0 +1,55 @@
+"""Starting a job on several devices of this machine."""
+
+import logging
+import os
+import sys
+import warnings
+
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.strategies import DDPStrategy
+
+from torchbss.lightning.data import CorpusDataModule
+from torchbss.lightning.job import Job
+from torchbss.lightning.module import SeparationModule
+from torchbss.lightning.writer import PredictionWriter
+
+
+def run_on_devices(job: Job, accelerator: str, devices: int, batch_size: int | None = None) -> int:
+    """Like `job.run_alone`, in a process for each device."""
+    selection, engine, destination = job.corpus.selection, job.engine, job.destination
+    model = SeparationModule(method=engine.method, sources=engine.sources, causal=engine.causal, options=engine.options)
+    data = CorpusDataModule(**vars(selection), batch_size=batch_size)
+    writer = PredictionWriter(**vars(destination))
+
+    for name in "lightning.pytorch", "lightning.fabric":
+        logging.getLogger(name).setLevel(logging.WARNING)
+    if sys.platform == "linux":
+        os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
+    # A fork need not load torch and Lightning again, but CUDA does not survive one.
+    can_fork = sys.platform == "linux" and accelerator == "cpu" and not torch.cuda.is_initialized()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="lightning")
+        trainer = Trainer(
+            accelerator=accelerator,
+            devices=devices,
+            # The environment is named so that these processes are started also inside a SLURM allocation.
+            strategy=DDPStrategy(
+                cluster_environment=LightningEnvironment(), start_method="fork" if can_fork else "spawn"
+            ),
+            callbacks=[writer],
+            logger=False,
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+        )
+        try:
+            trainer.predict(model, datamodule=data)
+        except BaseException:
+            # Lightning neither stops the processes nor lets their callbacks clean up.
+            for process in getattr(trainer.strategy.launcher, "procs", ()):
+                process.kill()
+                process.join()
+            job.tidy()
+            raise
+    return int(trainer.callback_metrics["failures"])

@@ -1,0 +1,46 @@
+"""Finding out, before any separating, what each recording is and whether it can be done."""
+
+from collections.abc import Callable, Sequence
+
+from tqdm import tqdm
+
+from torchbss.corpus import AudioReader, Recording, RecordingError
+from torchbss.corpus.batching import Item
+from torchbss.corpus.commands import run_commands
+from torchbss.lightning.engine import Engine
+from torchbss.lightning.ranks import Ranks
+
+
+def survey(recordings: Sequence[Recording], look: Callable[[int], Item], ranks: Ranks) -> list[Item]:
+    """`look(index)` for every recording. The processes share the looking, and each gets the whole answer."""
+    run_commands.cache_clear()
+    # Neighbours share a command's output, and a folder's entries in the file system's cache.
+    order = sorted(range(len(recordings)), key=lambda index: str(recordings[index].sources))
+    mine = order[len(order) * ranks.rank // ranks.size : len(order) * (ranks.rank + 1) // ranks.size]
+    # disable=None shows a bar only on a terminal.
+    bar = tqdm(mine, "Reading headers", leave=False, delay=1, disable=True if ranks.rank else None)
+    found = [(item.channels, item.sample_rate, item.frames, item.done, item.error) for item in map(look, bar)]
+    facts = dict(zip(order, ranks.gather(found), strict=True))
+    return [Item(recording, *facts[index]) for index, recording in enumerate(recordings)]
+
+
+def inspect(recording: Recording, engine: Engine) -> Item:
+    """The form of `recording` by its headers, or why `engine` cannot take it."""
+    if recording.fault:
+        return Item(recording, error=recording.fault)
+    try:
+        with AudioReader(recording) as reader:
+            item = Item(recording, reader.channels, reader.sample_rate, reader.frames)
+    except RecordingError as error:
+        return Item(recording, error=str(error))
+    if item.channels == 1:
+        item.fail("is mono; separation needs 2 or more microphones, as one file's channels or files joined by --group")
+    elif engine.sources > item.channels:
+        sources = f"{engine.sources} sources"
+        item.fail(f"has {item.channels} channels, too few for {sources}; lower --sources or add microphones")
+    else:
+        try:
+            engine.settings(item.channels, item.sample_rate)
+        except ValueError as error:
+            item.fail(f"cannot be separated: {error}")
+    return item
