@@ -1,0 +1,267 @@
+"""The recursion of step.py and speech.py for one row, compiled. The same code takes real and complex arrays."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from torchbss.core.compiling import kernel, routine
+from torchbss.statespace import settings as s
+from torchbss.statespace.state import State
+
+Array = np.ndarray
+
+
+class _Entries(NamedTuple):
+    """[A B] without its zeros. A delay line has one entry a row."""
+
+    rows: Array
+    columns: Array
+    values: Array
+
+
+class _Talkers(NamedTuple):
+    history: Array
+    predictor: Array
+    variance: Array
+    free: Array
+    outputs: Array  # scratch, (sources, taps + 1)
+
+
+class _Tracker(NamedTuple):
+    covariance: Array
+    noise: Array  # W Q Wᴴ
+    scratch: Array  # (order + 2, order)
+
+
+def advance_row(u: Array, y: Array, state: State, settings: s.Settings, matrix: Array, free: Array) -> None:
+    """Fill `y` from `u`, in place on one row's arrays. `matrix` is [A B], and `free` the speech density's mask."""
+    if u.dtype.kind == "c":
+        state = state.map_signals(lambda pairs: pairs.view(u.dtype).reshape(pairs.shape[:-1]))
+    rows, columns = (np.ascontiguousarray(index) for index in matrix.nonzero())
+    # numba does not compile what is behind an argument that is None.
+    talkers, tracker, order = None, None, len(matrix)
+    if settings.speech:
+        outputs = np.empty((len(y), len(state.history) + 1), u.dtype)
+        talkers = _Talkers(state.history, state.predictor, state.variance, free, outputs)
+    if settings.kalman:
+        B = matrix[:, order:]
+        noise = settings.sensor_noise * B @ B.conj().T + settings.state_noise * np.eye(order)
+        tracker = _Tracker(state.covariance, noise.astype(u.dtype), np.empty((order + 2, order), u.dtype))
+    entries = _Entries(rows, columns, matrix[rows, columns])
+    scratch = np.empty((len(y) + 4, matrix.shape[1]), u.dtype)
+    _run(u, y, state.age, state.level, state.x, state.weights, entries, talkers, tracker, scratch, settings)
+
+
+@routine
+def _power(z: complex) -> float:
+    return z.real * z.real + z.imag * z.imag
+
+
+@routine
+def _score(y: complex, code: int) -> complex:
+    if code == s.QAM:  # Re(y)³ + j Im(y)³, in a form that also holds for a real y
+        return 0.75 * _power(y) * y + 0.25 * (y * y * y).conjugate()
+    return y * (_power(y) if code == s.SUB_GAUSSIAN else 1 / math.sqrt(_power(y) + s.KNEE))
+
+
+@kernel
+def _run(
+    u: Array,
+    y: Array,
+    age: Array,
+    level: Array,
+    x: Array,
+    weights: Array,
+    entries: _Entries,
+    talkers: _Talkers | None,
+    tracker: _Tracker | None,
+    scratch: Array,
+    settings: s.Settings,
+) -> None:
+    (sources, width), order = weights.shape, len(x)
+    z, direction, output, phi, before = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4:]
+    rows, columns, values = entries
+    real = level.dtype.type  # keeps single precision single
+    for k in range(u.shape[1]):
+        energy = 0.0
+        for j in range(order):
+            z[j] = x[j]
+        for j in range(len(u)):
+            z[order + j] = u[j, k]
+            energy += _power(u[j, k])
+        energy /= len(u)
+        for i in range(sources):
+            total = weights[i, 0] * z[0]
+            for j in range(1, width):
+                total += weights[i, j] * z[j]
+            y[i, k] = total
+
+        sounding = energy > s.SILENCE
+        if sounding:
+            age[0] += 1
+            level[0] += (energy - level[0]) * max(1 / age[0], settings.level_rate)
+        if sounding and settings.adapt:
+            gain, lr = real(1), settings.lr
+            if settings.safeguards:
+                gain = real(1 / math.sqrt(level[0]))
+                lr = min(max(lr * settings.anneal / age[0], settings.min_lr), lr)
+            if settings.speech or settings.kalman:
+                for i in range(sources):
+                    for j in range(width):
+                        before[i, j] = weights[i, j]
+            if talkers is not None:
+                rate = max(1 / age[0], settings.variance_rate)
+                _learn_speech(z, order, gain, before, weights, lr, rate, talkers, output, direction)
+            else:
+                for i in range(sources):
+                    output[i] = y[i, k] * gain
+                    phi[i] = _score(output[i], settings.score)
+                _learn(z, order, gain, output, phi, weights, lr, settings.safeguards, direction)
+
+        if talkers is not None:
+            history = talkers.history
+            for tap in range(len(history) - 1, -1, -1):
+                for j in range(width):
+                    history[tap, j] = history[tap - 1, j] if tap else z[j]
+        if tracker is not None:  # noqa: SIM102 (numba prunes the branch only if it stands alone)
+            if sounding:
+                _correct(z, before, weights, settings.output_noise, tracker)
+                _predict(entries, tracker)
+        for j in range(order):
+            x[j] = 0
+        for entry in range(len(values)):
+            x[rows[entry]] += values[entry] * z[columns[entry]]
+
+
+@routine
+def _learn(
+    z: Array, order: int, gain: float, y: Array, phi: Array, weights: Array, lr: float, damped: bool, direction: Array
+) -> None:
+    """(11) and (12)"""
+    sources, width = weights.shape
+    reach, pull = 0.0, 0.0
+    for j in range(width):
+        direction[j] = z[j].conjugate() * gain if j < order else 0
+        reach += _power(direction[j])
+    for i in range(sources):
+        reach += _power(y[i])
+        pull += _power(phi[i])
+        factor = y[i].conjugate()
+        for j in range(width):
+            direction[j] += factor * weights[i, j]
+    if damped:
+        lr /= 1 + s.DAMPING * lr * math.sqrt(pull * reach)
+    step = weights.dtype.type(lr)
+    for i in range(sources):
+        factor = phi[i]
+        for j in range(width):
+            weights[i, j] += step * (weights[i, j] - factor * direction[j])
+
+
+@routine
+def _learn_speech(
+    z: Array,
+    order: int,
+    gain: float,
+    before: Array,
+    weights: Array,
+    lr: float,
+    variance_rate: float,
+    talkers: _Talkers,
+    errors: Array,
+    whitened: Array,
+) -> None:
+    """`speech_change`. `before` is a copy of `weights`, and the last two arrays are scratch space."""
+    history, predictor, variance, free, outputs = talkers
+    (sources, width), taps = weights.shape, len(history)
+    for i in range(sources):
+        for tap in range(taps + 1):
+            total = weights.dtype.type(0)
+            for j in range(width):
+                total += before[i, j] * (history[tap - 1, j] if tap else z[j])
+            outputs[i, tap] = total * gain
+    for i in range(sources):
+        reach, loudness = 0.0, s.PREDICTOR_FLOOR
+        for j in range(width):
+            total = z[j]
+            for tap in range(taps):
+                total -= predictor[i, tap] * history[tap, j]
+            whitened[j] = total * gain
+            reach += _power(whitened[j])
+        for other in range(sources):
+            total = outputs[other, 0]
+            for tap in range(taps):
+                total -= predictor[i, tap] * outputs[other, tap + 1]
+            errors[other] = total
+            reach += _power(total)
+        error = errors[i]
+        errors[i] = 0
+
+        for tap in range(taps + 1):
+            loudness += _power(outputs[i, tap])
+        pull = weights.dtype.type(error * (s.PREDICTOR_STEP / loudness))
+        for tap in range(taps):
+            predictor[i, tap] += pull * outputs[i, tap + 1].conjugate()
+        variance[i] += (_power(error) - variance[i]) * variance_rate
+
+        step = weights.dtype.type(error * (lr / (variance[i] + s.VARIANCE_FLOOR + s.DAMPING * lr * reach)))
+        for j in range(width):
+            if free[i, j]:
+                total = whitened[j].conjugate() if j < order else weights.dtype.type(0)
+                for other in range(sources):
+                    total += errors[other].conjugate() * before[other, j]
+                weights[i, j] -= step * total
+
+
+@routine
+def _correct(z: Array, before: Array, after: Array, noise: float, tracker: _Tracker) -> None:
+    """Steps 1 to 3 of the Kalman filter. R is diagonal, so the outputs are taken in one by one, with no inverse."""
+    covariance, _, scratch = tracker
+    order = len(covariance)
+    cross, shift = order, order + 1  # rows of `scratch`: P cᴴ, and K r so far
+    for a in range(order):
+        scratch[shift, a] = 0
+    for i in range(len(before)):
+        innovation, spread = z.dtype.type(0), noise
+        for j in range(len(z)):
+            innovation += (after[i, j] - before[i, j]) * z[j]
+        for a in range(order):
+            total = z.dtype.type(0)
+            for b in range(order):
+                total += covariance[a, b] * before[i, b].conjugate()
+            scratch[cross, a] = total
+            spread += (before[i, a] * total).real
+            innovation -= before[i, a] * scratch[shift, a]
+        for a in range(order):
+            gain = z.dtype.type(scratch[cross, a] * (1 / spread))
+            scratch[shift, a] += gain * innovation
+            for b in range(order):
+                covariance[a, b] -= gain * scratch[cross, b].conjugate()
+    for a in range(order):
+        z[a] += scratch[shift, a]
+
+
+@routine
+def _predict(entries: _Entries, tracker: _Tracker) -> None:
+    """Step 5, P ← A P Aᴴ + Q, made exactly Hermitian so that rounding cannot build up."""
+    (rows, columns, values), (covariance, noise, scratch) = entries, tracker
+    order = len(covariance)
+    for a in range(order):
+        for b in range(order):
+            scratch[a, b] = 0
+    for entry in range(len(values)):
+        if columns[entry] < order:
+            for b in range(order):
+                scratch[rows[entry], b] += values[entry] * covariance[columns[entry], b]
+    for a in range(order):
+        for b in range(order):
+            covariance[a, b] = noise[a, b]
+    for entry in range(len(values)):
+        if columns[entry] < order:
+            for a in range(rows[entry] + 1):
+                covariance[a, rows[entry]] += scratch[a, columns[entry]] * values[entry].conjugate()
+    for a in range(order):
+        covariance[a, a] = covariance[a, a].real
+        for b in range(a):
+            covariance[a, b] = covariance[b, a].conjugate()

@@ -1,0 +1,63 @@
+"""Running a state equation in torch: one step, many steps, and its Jacobians."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import linear
+
+from torchbss.core.precision import call_in_precision
+from torchbss.statespace.equations import DelayLine, MatrixEquation, StateEquation
+
+
+class Transition:
+    """A state equation, prepared for signals like `like`. It acts on z = [x u], (batch, order + sensors).
+
+    A nonlinear F sees z divided by `scale` (batch, 1), and its result is scaled back, so that the layer's output
+    follows the input's level. A scale of 0 marks a stream that has not begun, and holds x at 0.
+    """
+
+    def __init__(self, equation: StateEquation, like: Tensor) -> None:
+        self.equation = equation
+        self.matrix = equation.matrix(like.dtype, like.device) if isinstance(equation, MatrixEquation) else None
+
+    def step(self, z: Tensor, scale: Tensor) -> Tensor:
+        if self.matrix is not None:
+            return linear(z, self.matrix)
+        return self._call(z / scale.masked_fill(scale == 0, 1)) * scale
+
+    def unroll(self, x: Tensor, u: Tensor, scales: Tensor) -> tuple[Tensor, Tensor]:
+        """z at every sample of `u` (batch, time, sensors), as (batch, time, order + sensors), and the last x."""
+        lags, sensors, time = self.equation.lags, self.equation.sensors, u.shape[1]
+        if isinstance(self.equation, DelayLine):
+            line = torch.cat([x.unflatten(-1, (lags, sensors)).flip(1), u], 1)
+            delayed = [line[:, lags - lag : lags - lag + time] for lag in (*range(1, lags + 1), 0)]
+            return torch.cat(delayed, -1), line[:, time:].flip(1).flatten(1)
+        regressors = []
+        for sample, scale in zip(u.unbind(1), scales.unbind(1), strict=True):
+            regressors.append(torch.cat([x, sample], -1))
+            x = self.step(regressors[-1], scale)
+        return torch.stack(regressors, 1), x
+
+    def jacobian(self, z: Tensor, scale: Tensor) -> Tensor:
+        """[∂F/∂x ∂F/∂u]: (20) and (21). For complex z it is the Wirtinger derivative, without ∂F/∂z̄."""
+        if self.matrix is not None:
+            return self.matrix
+        z = z / scale.masked_fill(scale == 0, 1)
+        if not z.is_complex():
+            return torch.func.vmap(torch.func.jacrev(self._call))(z)
+
+        def parts(real: Tensor, imag: Tensor) -> tuple[Tensor, Tensor]:
+            x = self._call(torch.complex(real, imag))
+            return x.real, x.imag
+
+        (rr, ri), (ir, ii) = torch.func.vmap(torch.func.jacrev(parts, (0, 1)))(z.real, z.imag)
+        return torch.complex(rr + ii, ir - ri) / 2
+
+    def _call(self, z: Tensor) -> Tensor:
+        x, u = z.split([self.equation.order, self.equation.sensors], -1)
+        following = call_in_precision(self.equation, z.dtype.to_real(), x, u)
+        if following.shape != x.shape or following.dtype != x.dtype:
+            raise ValueError(
+                f"state_equation must return the next x, {x.dtype} of shape {tuple(x.shape)}; "
+                f"got {following.dtype} of shape {tuple(following.shape)}"
+            )
+        return following
