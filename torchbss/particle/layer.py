@@ -1,7 +1,7 @@
 """The marginalized particle filter as a layer."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -26,9 +26,10 @@ from torchbss.particle.posterior import (
     report_filters,
     report_size,
 )
-from torchbss.particle.prior import Prior, resolve, spread_out
-from torchbss.particle.state import Model, Models, ParticleState, Settings, initial_state
+from torchbss.particle.prior import Prior, for_rows, resolve, tap_profile
+from torchbss.particle.state import ParticleState, Settings, initial_state
 
+_TAPS = 6
 _LEARNABLE = ("ar_drift", "source_noise", "channel_drift", "sensor_noise")
 
 
@@ -61,7 +62,7 @@ class MarginalizedParticleFilter(RecursiveLayer[ParticleState]):
         sensors: int,
         sources: int,
         ar_order: int = 4,
-        taps: int = 6,
+        taps: int = _TAPS,
         particles: int = 50,
         *,
         prior: Prior | None = None,
@@ -123,6 +124,11 @@ class MarginalizedParticleFilter(RecursiveLayer[ParticleState]):
         """log p(y) (...) of all samples so far. It carries a graph during a stream; after `forward` it does not."""
         return self._read(lambda state: state.log_likelihood)
 
+    @property
+    def restarts(self) -> Tensor:
+        """How often (...) the sources ran away from the input, so that the filter started again from its prior."""
+        return self._read(lambda state: state.restarts)
+
     def infer(self, x: Tensor) -> Posterior:
         """Every estimate at every sample of `x` (..., sensors, time), with gradients, in at least float32.
 
@@ -153,18 +159,29 @@ class MarginalizedParticleFilter(RecursiveLayer[ParticleState]):
         return torch.from_numpy(y), torch.from_numpy(reports)
 
     def _initial_state(self, like: Tensor) -> ParticleState:
-        return initial_state(like, self._settings, *spread_out(*self._prior, like, self._settings.particles))
+        return initial_state(like, self._settings, *for_rows(*self._prior, like))
 
     def _advance(self, x: Tensor, state: ParticleState) -> tuple[Tensor, ParticleState]:
         y, _, after = step.advance(x, self._with_factors(state), self._settings)
-        return y, after._replace(models=state.models)
+        return y, after._replace(model=state.model)
 
     def _advance_row(self, x: np.ndarray, y: np.ndarray, state: ParticleState) -> None:
-        factors = {name: math.exp(value.item()) for name, value in self.log_factors.items()}
-        advance_row(x, y, np.empty((0, 0), x.dtype), _scaled(state, factors), self._settings)
+        if self.log_factors:
+            drift, noise = (factor.numpy(force=True) for factor in self._factors(torch.from_numpy(state.levels)))
+            state = _scaled(state, drift, noise)
+        advance_row(x, y, np.empty((0, 0), x.dtype), state, self._settings)
+
+    def _factors(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The learned factors of each regression's drift and noise."""
+        logs = [
+            self.log_factors[name].to(like) if name in self.log_factors else like.new_zeros(()) for name in _LEARNABLE
+        ]
+        ar, channel = torch.stack(logs).exp().view(2, 2, 1)
+        drift, noise = torch.cat([ar.expand(2, self.sources), channel.expand(2, self.sensors)], 1)
+        return drift[:, None], noise
 
     def _with_factors(self, state: ParticleState) -> ParticleState:
-        return _scaled(state, {name: value.to(state.levels).exp() for name, value in self.log_factors.items()})
+        return _scaled(state, *self._factors(state.levels)) if self.log_factors else state
 
     def _estimates(self, state: ParticleState) -> Parameters:
         return read_filters(report_filters(self._with_factors(state)), self._settings)
@@ -174,19 +191,32 @@ class MarginalizedParticleFilter(RecursiveLayer[ParticleState]):
         return ", ".join([super().extra_repr(), *(f"{name}={getattr(self._settings, name)}" for name in shown)])
 
 
-def _scaled(state: ParticleState, factors: Mapping[str, Any]) -> ParticleState:
-    """`state`, of tensors or of arrays, with the learned factors in its models."""
-
-    def scale(model: Model, drift_name: str, noise_name: str) -> Model:
-        drift, noise = factors.get(drift_name, 1), factors.get(noise_name, 1)
-        return model._replace(drift=drift * model.drift, noise=noise * model.noise, share=noise * model.share)
-
-    if not factors:
-        return state
-    ar, channel = state.models
-    return state._replace(models=Models(scale(ar, *_LEARNABLE[:2]), scale(channel, *_LEARNABLE[2:])))
+def _scaled(state: ParticleState, drift: Any, noise: Any) -> ParticleState:
+    """`state`, of tensors or of one row's arrays, with factors applied to its model."""
+    model = state.model
+    return state._replace(
+        model=model._replace(drift=drift * model.drift, noise=noise * model.noise, share=noise * model.share)
+    )
 
 
 def for_speech(sensors: int, sources: int, sample_rate: int, **options: Any) -> MarginalizedParticleFilter:
-    """The layer as the command runs it on an audio file."""
-    return MarginalizedParticleFilter(sensors, sources, **options)
+    """The layer as the command runs it on an audio file.
+
+    Speech changes its loudness within milliseconds, and its channel hardly at all. The first tap from source n to
+    sensor n is fixed at 1, which keeps each output at its microphone's level.
+    """
+    period = 1 / positive("sample_rate", sample_rate)
+    profile = tap_profile(whole_number("taps", options.get("taps", _TAPS), 1))
+    free = profile.repeat(whole_number("sensors", sensors, 1), whole_number("sources", sources, 1), 1)
+    free[..., 0].fill_diagonal_(0)
+    prior = Prior(
+        ar_drift=1.6 * period,
+        channel_variance=0.1 * free,
+        channel_drift=1.6e-3 * period * free,
+        channel_decay=1,
+        source_noise_weight=0.1,
+        sensor_noise_weight=1,
+        source_noise_memory=max(1, 0.006 / period),
+        sensor_noise_memory=max(1, 0.06 / period),
+    )
+    return MarginalizedParticleFilter(sensors, sources, **{"prior": prior, "particles": 16} | options)

@@ -8,21 +8,39 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbss.particle.regression import absorb, forecast_variance, is_stable, noise_variance, predicted
-from torchbss.particle.state import LOADING, Filters, Models, Settings
+from torchbss.particle.state import LOADING, Bank, Model, Settings
 
 
-def absorb_sample(
-    filters: Filters, models: Models, path: Tensor, observed: Tensor, level: Tensor, settings: Settings
-) -> tuple[Filters, Tensor]:
+class Plan(NamedTuple):
+    """What does not change from sample to sample."""
+
+    settings: Settings
+    model: Model  # with an axis of size 1 for the particles
+    places: Tensor  # (regressions, n): where in a flat path each regressor lies. For padding, anywhere
+    subjects: Tensor  # (regressions, span): 1 where in a flat path each source's own sample lies
+
+
+def make_plan(model: Model, settings: Settings) -> Plan:
+    sources, order, taps = settings.sources, settings.ar_order, settings.taps
+    span, device = max(order + 1, taps) * sources, model.drift.device
+    steps = torch.arange(max(settings.sizes), device=device)
+    past = (steps + 1) * sources + torch.arange(sources, device=device)[:, None]
+    places = torch.cat([past, steps.expand(settings.sensors, -1)]).clamp_max(span - 1)
+    subjects = pad(torch.eye(sources, span, dtype=model.drift.dtype, device=device), (0, 0, 0, settings.sensors))
+    return Plan(settings, Model(*(value[:, None] for value in model)), places, subjects)
+
+
+def absorb_sample(filters: Bank, path: Tensor, observed: Tensor, level: Tensor, plan: Plan) -> tuple[Bank, Tensor]:
     """Take the first sample of `path` into every filter. Also returns log p(s, y | the past).
 
     An update that would make a source unstable leaves its AR coefficients as they were.
     """
-    past, recent = path[:, :, 1 : settings.ar_order + 1].mT, path[:, :, None, : settings.taps].flatten(3)
-    ar, source_fit = absorb(filters.ar, models.ar, past, path[:, :, 0], level)
-    channel, sensor_fit = absorb(filters.channel, models.channel, recent, observed[:, None], level)
-    ar = ar._replace(mean=torch.where(is_stable(ar.mean), ar.mean, filters.ar.mean))
-    return Filters(ar, channel), source_fit + sensor_fit
+    settings = plan.settings
+    targets = torch.cat([path[:, :, 0], observed[:, None].expand(-1, settings.particles, -1)], -1)
+    after, fit = absorb(filters, plan.model, path.flatten(2)[..., plan.places], targets, level)
+    stable = is_stable(after.mean[:, :, : settings.sources, : settings.ar_order])
+    allowed = pad(stable, (0, 0, 0, settings.sensors), value=True)
+    return after._replace(mean=torch.where(allowed, after.mean, filters.mean)), fit
 
 
 class Proposal(NamedTuple):
@@ -41,28 +59,22 @@ class Proposal(NamedTuple):
         return (self.factor.diagonal(0, -2, -1).log() - 0.5 * (normals.square() + math.log(2 * math.pi))).sum(-1)
 
 
-def fit_proposal(
-    filters: Filters, models: Models, past: Tensor, observed: Tensor, level: Tensor, settings: Settings
-) -> Proposal:
+def fit_proposal(filters: Bank, past: Tensor, observed: Tensor, level: Tensor, plan: Plan) -> Proposal:
     """The proposal for the samples that follow `past`, given what was `observed` (batch, slots, sensors) with them.
 
     For one slot this is (25) to (27) in information form, Σₒ⁻¹ = R⁻¹ + Ĥ₀ᵀ Q̂⁻¹ Ĥ₀, which needs no matrix of
     sensors × sensors. For more, the first slot's coefficients and variances serve them all.
     """
-    sources, order, taps, slots = settings.sources, settings.ar_order, settings.taps, observed.shape[1]
-    ar, ar_covariance = predicted(filters.ar, models.ar)
-    channel, channel_covariance = predicted(filters.channel, models.channel)
-    regressors = past[:, :, :order].mT
-    expected = torch.cat([torch.linalg.vecdot(ar, regressors)[:, :, None], past[:, :, : taps - 1]], 2)  # (25)
-    source_spread = forecast_variance(ar_covariance, regressors) + noise_variance(filters.ar, models.ar, level)
-    sensor_spread = forecast_variance(channel_covariance, expected.flatten(2)[:, :, None])
-    sensor_spread = sensor_spread + noise_variance(filters.channel, models.channel, level)
-    weights = torch.cat([source_spread, sensor_spread], -1).rsqrt().repeat(1, 1, slots)[..., None]
+    sources, order, slots = plan.settings.sources, plan.settings.ar_order, observed.shape[1]
+    mean, covariance = predicted(filters, plan.model)
+    expected = torch.linalg.vecdot(mean[:, :, :sources, :order], past[:, :, :order].mT)  # (25)
+    regressors = torch.cat([expected, past.flatten(2)], -1)[..., plan.places]
+    variances = forecast_variance(covariance, regressors) + noise_variance(filters, plan.model, level)  # R and Q̂
+    weights = variances.rsqrt().repeat(1, 1, slots)[..., None]
 
     # Each slot gives one linear equation in the path for every source, by (1), and for every sensor, by (5).
-    span, size = max(order + 1, taps) * sources, slots * sources
-    whitening = torch.diag_embed(pad(ar, (1, 0), value=-1.0).mT).transpose(2, 3).flatten(3)
-    equations = torch.cat([pad(rows, (0, span - rows.shape[-1])) for rows in (whitening, channel)], 2)
+    span, size = plan.subjects.shape[-1], slots * sources
+    equations = (-plan.subjects).expand(*mean.shape[:-1], -1).scatter_add(-1, plan.places.expand_as(mean), mean)
     design = torch.cat([pad(equations, (start, size - sources - start)) for start in range(0, size, sources)], 2)
     known = design[..., size:] @ past.flatten(2)[..., : span - sources, None]
     targets = weights * (pad(observed, (sources, 0)).flatten(1)[:, None, :, None] - known)

@@ -1,7 +1,7 @@
 """What the particles say, and the flat report in which both backends write it down.
 
 The report of a sample holds the sources' variances, the log-likelihood, and then for each source and each sensor the
-mean coefficients followed by the noise variance.
+mean coefficients padded as in `Bank`, followed by the noise variance.
 """
 
 from typing import NamedTuple
@@ -9,9 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbss.core.state import map_state
 from torchbss.particle.regression import noise_variance
-from torchbss.particle.state import ParticleState, Settings
+from torchbss.particle.state import Model, ParticleState, Settings
 
 
 class Posterior(NamedTuple):
@@ -41,26 +40,22 @@ def moments(samples: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def report_size(settings: Settings) -> int:
-    sensors, sources, order, taps = settings[:4]
-    return sources + 1 + sources * (order + 1) + sensors * (taps * sources + 1)
+    return settings.sources + 1 + len(settings.sizes) * (max(settings.sizes) + 1)
 
 
 def report_filters(state: ParticleState) -> Tensor:
     """The last part of a report, (batch, quantities)."""
-    models, level = map_state(lambda value: value[:, None], state.models), state.levels[:, :1, None]
-    parts = [
-        torch.cat([bank.mean, noise_variance(bank, model, level)[..., None]], -1).flatten(2)
-        for bank, model in zip(state.particles.head, models, strict=True)
-    ]
-    return (state.log_weights.exp()[..., None] * torch.cat(parts, -1)).sum(1)
+    head, model = state.particles.head, Model(*(value[:, None] for value in state.model))
+    values = torch.cat([head.mean, noise_variance(head, model, state.levels[:, :1, None])[..., None]], -1)
+    return (state.log_weights.exp()[..., None] * values.flatten(2)).sum(1)
 
 
 def read_filters(report: Tensor, settings: Settings) -> Parameters:
     """Take that part apart, along the last axis."""
     sensors, sources, order, taps = settings[:4]
-    ar, channel = report.tensor_split([sources * (order + 1)], -1)
-    ar, channel = ar.unflatten(-1, (sources, order + 1)), channel.unflatten(-1, (sensors, taps * sources + 1))
-    return Parameters(ar[..., :-1], channel[..., :-1].unflatten(-1, (taps, sources)).mT, ar[..., -1], channel[..., -1])
+    ar, channel = report.unflatten(-1, (sources + sensors, max(settings.sizes) + 1)).split([sources, sensors], -2)
+    responses = channel[..., : taps * sources].unflatten(-1, (taps, sources)).mT
+    return Parameters(ar[..., :order], responses, ar[..., -1], channel[..., -1])
 
 
 def read_reports(y: Tensor, reports: Tensor, settings: Settings) -> Posterior:

@@ -1,13 +1,15 @@
 """What is believed before the first sample."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchbss.core.state import map_state
-from torchbss.particle.state import Bank, Filters, Model, Models, Settings
+from torchbss.particle.state import Bank, Model, Settings
 
 _FIRST_AR = 0.9  # a mildly low-pass source
 _DECAY_WIDTH = 0.15  # W in (30)
@@ -68,13 +70,18 @@ _RANGES = {
 }
 
 
-def resolve(prior: Prior, settings: Settings) -> tuple[Filters, Models]:
-    """Check `prior`, and give one particle's filters and their models, in float64 with 1 or all rows."""
+def tap_profile(taps: int) -> Tensor:
+    """The diagonal of (30), smallest delay first."""
+    return torch.exp(-torch.arange(taps, dtype=torch.float64, device="cpu") / (_DECAY_WIDTH * taps))
+
+
+def resolve(prior: Prior, settings: Settings) -> tuple[Bank, Model]:
+    """Check `prior`, and give one particle's filters and their model, in float64 with 1 or all rows."""
     if not isinstance(prior, Prior):
         raise TypeError(f"prior must be a torchbss.particle.Prior, got {type(prior).__name__}; pass Prior(**values)")
     sensors, sources, order, taps = settings[:4]
     first = torch.eye(1, max(order, taps), dtype=torch.float64, device="cpu")[0]
-    profile = torch.exp(-torch.arange(taps, dtype=torch.float64, device="cpu") / (_DECAY_WIDTH * taps))
+    profile = tap_profile(taps)
     defaults = {
         "ar_mean": _FIRST_AR * first[:order],
         "channel_mean": torch.eye(sensors, sources, device="cpu")[..., None] * first[:taps],
@@ -92,6 +99,7 @@ def resolve(prior: Prior, settings: Settings) -> tuple[Filters, Models]:
             mean = _stabilised(mean)
         else:
             mean, variance, drift = (value.mT.flatten(2) for value in (mean, variance, drift))
+        mean, variance, drift = (pad(v, (0, max(settings.sizes) - v.shape[-1])) for v in (mean, variance, drift))
         nothing, blind = mean.new_zeros(1, shape[0]), getattr(prior, f"{owner}_noise") is None
         model = Model(
             decay=field(f"{group}_decay", shape[0]),
@@ -105,21 +113,26 @@ def resolve(prior: Prior, settings: Settings) -> tuple[Filters, Models]:
 
     ar, ar_model = build("ar", "source", _SOURCE_SHARE, sources, order)
     channel, channel_model = build("channel", "sensor", _SENSOR_SHARE, sensors, sources, taps)
-    sizes = {len(value) for value in (*ar, *ar_model, *channel, *channel_model)} - {1}
-    if len(sizes) > 1:
-        raise ValueError(f"the prior's values are for {sorted(sizes)} rows; give each one row or all of them")
-    return Filters(ar, channel), Models(ar_model, channel_model)
+    rows = {len(value) for value in (*ar, *ar_model, *channel, *channel_model)}
+    if len(rows - {1}) > 1:
+        raise ValueError(f"the prior's values are for {sorted(rows - {1})} rows; give each one row or all of them")
+
+    def join(first: tuple, second: tuple, axis: int) -> Iterator[Tensor]:
+        for pair in zip(first, second, strict=True):
+            yield torch.cat([value.expand(max(rows), *value.shape[1:]) for value in pair], axis)
+
+    return Bank(*join(ar, channel, 2)), Model(*join(ar_model, channel_model, 1))
 
 
-def spread_out(filters: Filters, models: Models, like: Tensor, particles: int) -> tuple[Filters, Models]:
-    """What `resolve` gave, for every particle and every row of `like`."""
+def for_rows(filters: Bank, model: Model, like: Tensor) -> tuple[Bank, Model]:
+    """What `resolve` gave, for every row of `like`."""
 
     def rows(value: Tensor) -> Tensor:
         if len(value) not in (1, len(like)):
             raise ValueError(f"the prior is for {len(value)} rows, and the input has {len(like)}; make them match")
         return value.to(like).expand(len(like), *value.shape[1:])
 
-    return map_state(lambda v: rows(v).expand(-1, particles, *v.shape[2:]), filters), map_state(rows, models)
+    return map_state(rows, filters), map_state(rows, model)
 
 
 def _checked(name: str, given: Any, shape: tuple[int, ...]) -> Tensor:

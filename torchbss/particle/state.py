@@ -11,6 +11,10 @@ from torch import Tensor
 SILENCE = 1e-28  # a sample with less power is digital silence
 LEVEL_MEMORY = 2**15  # samples
 LOADING = 1e-6  # relative, on the diagonal of a proposal's precision: it outweighs rounding in float32
+# Where all of a source's channels share a zero outside the unit circle, its paths can grow without bound and still fit
+# the sensors. The filter starts again once a source's power is this many times what the input accounts for.
+RUNAWAY = 30.0
+ENVELOPE_KEEP = 0.999  # the part of the input's peak power that outlives a sample
 PROPOSAL_STREAM, RESAMPLING_STREAM, MOVE_STREAM = range(3)
 
 
@@ -35,11 +39,17 @@ class Settings(NamedTuple):
         """How many samples of each source a particle holds."""
         return max(self.window + max(self.ar_order, self.taps - 1), self.lag + 1)
 
+    @property
+    def sizes(self) -> list[int]:
+        """The number of coefficients of each regression."""
+        return [self.ar_order] * self.sources + [self.taps * self.sources] * self.sensors
+
 
 class Model(NamedTuple):
     """The hyperparameters of regressions z = tᵀθ + noise, whose coefficients move as θ ← decay θ + drift.
 
-    There is one regression for each source (θ = a) or for each sensor (θ = h). Shapes are (batch, regressions).
+    There is one regression for each source (θ = a), and then one for each sensor (θ = h, by tap and then by source).
+    The shorter kind is padded to n coefficients that are known to be zero. Shapes are (batch, regressions).
     """
 
     decay: Tensor
@@ -51,7 +61,7 @@ class Model(NamedTuple):
 
 
 class Bank(NamedTuple):
-    """Every particle's Kalman filters for one `Model`. They are independent, so only diagonal blocks are kept."""
+    """Every particle's Kalman filters. They are independent, so only diagonal blocks are kept."""
 
     mean: Tensor  # (batch, particles, regressions, n)
     covariance: Tensor  # (batch, particles, regressions, n, n)
@@ -59,46 +69,53 @@ class Bank(NamedTuple):
     count: Tensor  # (batch, particles, regressions): the number of terms in that sum
 
 
-class Filters(NamedTuple):
-    ar: Bank  # n = ar_order
-    channel: Bank  # n = taps × sources, in that order
-
-
 class Particles(NamedTuple):
-    head: Filters  # given the whole path
-    anchor: Filters  # given the path before the window, from where a move runs them again
+    head: Bank  # given the whole path
+    anchor: Bank  # given the path before the window, from where a move runs them again
     path: Tensor  # (batch, particles, depth, sources)
     fit: Tensor  # (batch, particles, window): log p(s, y | the past) of each sample
 
 
-class Models(NamedTuple):
-    ar: Model
-    channel: Model
-
-
 class ParticleState(NamedTuple):
     particles: Particles
-    models: Models
+    model: Model
+    prior: Bank  # of one particle
+    gain: Tensor  # (batch, sources): the prior's mean power gain from each source to a sensor
     log_weights: Tensor  # (batch, particles), normalised
     observed: Tensor  # (batch, window, sensors)
     levels: Tensor  # (batch, window): the input's running mean power
     heard: Tensor  # (batch, lag + 1): whether each of the last inputs was more than silence
     polarity: Tensor  # (batch,): the sign of the first sample's peak. It multiplies the draws, so that -x gives -y
     position: Tensor  # (batch,): samples heard
+    envelope: Tensor  # (batch,): the input's fading peak power
+    age: Tensor  # (batch,): samples heard since the last restart
+    restarts: Tensor  # (batch,)
     log_likelihood: Tensor  # (batch,)
 
 
-def initial_state(like: Tensor, settings: Settings, filters: Filters, models: Models) -> ParticleState:
-    batch, count = len(like), settings.particles
-    path = like.new_zeros(batch, count, settings.depth, settings.sources)
+def fresh_particles(prior: Bank, settings: Settings) -> Particles:
+    batch, count = len(prior.mean), settings.particles
+    filters = Bank(*(value.expand(-1, count, *value.shape[2:]) for value in prior))
+    path = prior.mean.new_zeros(batch, count, settings.depth, settings.sources)
+    return Particles(filters, filters, path, path.new_zeros(batch, count, settings.window))
+
+
+def initial_state(like: Tensor, settings: Settings, prior: Bank, model: Model) -> ParticleState:
+    batch, count, sources, taps = len(like), settings.particles, settings.sources, settings.taps
+    squares = (prior.mean.square() + prior.covariance.diagonal(0, -2, -1))[:, 0, sources:, : taps * sources]
     return ParticleState(
-        particles=Particles(filters, filters, path, like.new_zeros(batch, count, settings.window)),
-        models=models,
+        particles=fresh_particles(prior, settings),
+        model=model,
+        prior=prior,
+        gain=squares.unflatten(-1, (taps, sources)).sum(2).mean(1),
         log_weights=like.new_zeros(batch, count).log_softmax(-1),
         observed=like.new_zeros(batch, settings.window, settings.sensors),
         levels=like.new_ones(batch, settings.window),
         heard=like.new_zeros(batch, settings.lag + 1, dtype=torch.int64),
         polarity=like.new_ones(batch),
         position=like.new_zeros(batch, dtype=torch.int64),
+        envelope=like.new_zeros(batch),
+        age=like.new_zeros(batch, dtype=torch.int64),
+        restarts=like.new_zeros(batch, dtype=torch.int64),
         log_likelihood=like.new_zeros(batch),
     )

@@ -1,5 +1,6 @@
 """The recursion in torch."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -9,20 +10,21 @@ from torchbss.core import draws
 from torchbss.core.lanes import LANES
 from torchbss.core.resampling import resample, take
 from torchbss.core.state import map_state, where_rows
-from torchbss.particle.path import absorb_sample, fit_proposal
+from torchbss.particle.path import Plan, absorb_sample, fit_proposal, make_plan
 from torchbss.particle.posterior import moments, report_filters, report_size
 from torchbss.particle.state import (
+    ENVELOPE_KEEP,
     LEVEL_MEMORY,
     MOVE_STREAM,
     PROPOSAL_STREAM,
     RESAMPLING_STREAM,
+    RUNAWAY,
     SILENCE,
     Bank,
-    Filters,
-    Models,
     Particles,
     ParticleState,
     Settings,
+    fresh_particles,
 )
 
 _BLOCK = 16  # samples whose draws are made at once
@@ -44,11 +46,12 @@ def advance(
     x: Tensor, state: ParticleState, settings: Settings, *, report: bool = False
 ) -> tuple[Tensor, Tensor, ParticleState]:
     """The output, the reports (batch, time, quantities) with no samples unless `report` is set, and the state."""
-    models = map_state(lambda value: value[:, None], state.models)
+    plan, fresh = make_plan(state.model, settings), fresh_particles(state.prior, settings)
     outputs, reports = [x.new_zeros(len(x), settings.sources, 0)], [x.new_zeros(len(x), 0, report_size(settings))]
     for start in range(0, x.shape[-1], _BLOCK):
         for sample in _samples(x[..., start : start + _BLOCK], state.position, settings):
-            after, evidence = _step(sample, state, models, settings)
+            after, evidence = _step(sample, state, plan)
+            after = _restarted_if_astray(_move(sample, after, plan) if settings.move else after, fresh)
             state = where_rows(sample.heard, after, state)._replace(heard=_pushed(sample.heard, state.heard))
             # Paths skip silence, so the sample that is due lies as deep as the number heard since.
             slot = state.heard[:, :-1].sum(-1)[:, None, None, None]
@@ -85,12 +88,12 @@ def _samples(x: Tensor, position: Tensor, settings: Settings) -> list[Sample]:
     return [Sample(*values) for values in zip(*series, strict=True)]
 
 
-def _step(sample: Sample, state: ParticleState, models: Models, settings: Settings) -> tuple[ParticleState, Tensor]:
-    """The next state, and log p(y | the past)."""
-    (head, anchor, path, fit), move, position = state.particles, settings.move, state.position
+def _step(sample: Sample, state: ParticleState, plan: Plan) -> tuple[ParticleState, Tensor]:
+    """Propose, weigh and resample. Also returns log p(y | the past)."""
+    (head, anchor, path, fit), move, position = state.particles, plan.settings.move, state.position
     if move:
         oldest = path[:, :, move - 1 :], state.observed[:, -1], state.levels[:, -1:, None]
-        anchor = where_rows(position >= move, absorb_sample(anchor, models, *oldest, settings)[0], anchor)
+        anchor = where_rows(state.age >= move, absorb_sample(anchor, *oldest, plan)[0], anchor)
     rate = 1 / (position + 1).clamp_max(LEVEL_MEMORY).to(path.dtype)
     levels = _pushed((1 - rate) * state.levels[:, 0] + rate * sample.power, state.levels)
     observed, level = _pushed(sample.x, state.observed), levels[:, :1, None]
@@ -98,14 +101,14 @@ def _step(sample: Sample, state: ParticleState, models: Models, settings: Settin
     polarity = torch.where(position == 0, peak.sign(), state.polarity)
 
     normals = polarity[:, None, None] * sample.proposal_normals
-    proposal = fit_proposal(head, models, path, observed[:, :1], level, settings)
+    proposal = fit_proposal(head, path, observed[:, :1], level, plan)
     path = _pushed(proposal.draw(normals), path, 2)
-    head, newest_fit = absorb_sample(head, models, path, sample.x, level, settings)
+    head, newest_fit = absorb_sample(head, path, sample.x, level, plan)
     # p(s, y | the past) / q(s) is (28), since q(s) = p(s | the past) p̂(y | s) / p̂(y | the past).
     log_weights = state.log_weights + newest_fit - proposal.log_density(normals)
     evidence = log_weights.logsumexp(-1)
 
-    chosen = resample(log_weights, sample.resampling_uniform, threshold=settings.threshold, score_gradient=False)
+    chosen = resample(log_weights, sample.resampling_uniform, threshold=plan.settings.threshold, score_gradient=False)
     particles = Particles(head, anchor, path, _pushed(newest_fit, fit, 2))
     state = state._replace(
         particles=map_state(lambda value: take(value, chosen.ancestors), particles),
@@ -114,36 +117,50 @@ def _step(sample: Sample, state: ParticleState, models: Models, settings: Settin
         levels=levels,
         polarity=polarity,
         position=position + 1,
+        envelope=torch.maximum(sample.power, ENVELOPE_KEEP * state.envelope).detach(),
+        age=state.age + 1,
         log_likelihood=state.log_likelihood + evidence,
     )
-    return (state._replace(particles=_move(sample, state, models, settings)) if move else state), evidence
+    return state, evidence
 
 
-def _move(sample: Sample, state: ParticleState, models: Models, settings: Settings) -> Particles:
+def _move(sample: Sample, state: ParticleState, plan: Plan) -> ParticleState:
     """One Metropolis-Hastings step on the window of every path.
 
     The proposal depends only on what lies before the window. The filters run again over the new samples, which gives
     their exact marginal density.
     """
-    (head, anchor, path, fit), slots, levels = state.particles, settings.move, state.levels[..., None]
+    (head, anchor, path, fit), slots, levels = state.particles, plan.settings.move, state.levels[..., None]
     normals = state.polarity[:, None, None] * sample.move_normals
-    proposal = fit_proposal(anchor, models, path[:, :, slots:], state.observed, levels[:, -1:], settings)
+    proposal = fit_proposal(anchor, path[:, :, slots:], state.observed, levels[:, -1:], plan)
     trial = torch.cat([proposal.draw(normals).unflatten(-1, (slots, -1)), path[:, :, slots:]], 2)
     filters, fits = anchor, []
     for slot in reversed(range(slots)):
         seen = state.observed[:, slot], levels[:, slot : slot + 1]
-        filters, slot_fit = absorb_sample(filters, models, trial[:, :, slot:], *seen, settings)
+        filters, slot_fit = absorb_sample(filters, trial[:, :, slot:], *seen, plan)
         fits.append(slot_fit)
     trial_fit = torch.stack(fits[::-1], -1)
     reverse = proposal.normals_of(path[:, :, :slots].flatten(2))
     odds = (trial_fit - fit).sum(-1) + 0.5 * (normals.square() - reverse.square()).sum(-1)
-    accepted = (odds > sample.move_log_uniforms) & (state.position >= slots)[:, None]
+    accepted = (odds > sample.move_log_uniforms) & (state.age >= slots)[:, None]
 
     def pick(new: Tensor, old: Tensor) -> Tensor:
         return torch.where(accepted.view(*accepted.shape, *[1] * (new.ndim - 2)), new, old)
 
-    head = Filters(*(Bank(*map(pick, new, old)) for new, old in zip(filters, head, strict=True)))
-    return Particles(head, anchor, pick(trial, path), pick(trial_fit, fit))
+    head = Bank(*map(pick, filters, head))
+    return state._replace(particles=Particles(head, anchor, pick(trial, path), pick(trial_fit, fit)))
+
+
+def _restarted_if_astray(state: ParticleState, fresh: Particles) -> ParticleState:
+    power = (state.log_weights.exp()[..., None] * state.particles.path[:, :, 0].square()).sum(1)
+    drive = state.model.noise.addcmul(state.model.share, state.levels[:, :1])[:, : power.shape[-1]]
+    astray = ~(state.gain * power <= RUNAWAY * state.envelope[:, None].addcmul(state.gain, drive)).all(-1)
+    return state._replace(
+        particles=where_rows(astray, fresh, state.particles),
+        log_weights=state.log_weights.masked_fill(astray[:, None], -math.log(state.log_weights.shape[-1])),
+        age=state.age.masked_fill(astray, 0),
+        restarts=state.restarts + astray,
+    )
 
 
 def _pushed(newest: Tensor, series: Tensor, axis: int = 1) -> Tensor:

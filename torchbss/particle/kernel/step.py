@@ -11,9 +11,20 @@ from torchbss.core.lane_math import log
 from torchbss.core.lanes import LANES, reals, total, zero
 from torchbss.core.resampling_kernel import SCHEME_CODES, draw_ancestors, effective_sample_size, normalize
 from torchbss.particle.kernel.path import absorb_sample, distance, draw, fit_proposal
-from torchbss.particle.kernel.regression import DRIFT, filter_size, noise_variance, where_positive
-from torchbss.particle.state import LEVEL_MEMORY, MOVE_STREAM, PROPOSAL_STREAM, RESAMPLING_STREAM, SILENCE, Settings
+from torchbss.particle.kernel.regression import DRIFT, NOISE, SHARE, filter_size, noise_variance, where_positive
+from torchbss.particle.state import (
+    ENVELOPE_KEEP,
+    LEVEL_MEMORY,
+    MOVE_STREAM,
+    PROPOSAL_STREAM,
+    RESAMPLING_STREAM,
+    RUNAWAY,
+    SILENCE,
+    Settings,
+)
 
+_POLARITY, _ENVELOPE, _LOG_LIKELIHOOD = range(3)
+_POSITION, _AGE, _RESTARTS = range(3)
 _SYSTEMATIC = SCHEME_CODES["systematic"]
 _HALF_LOG_2PI = math.log(2 * math.pi) / 2
 
@@ -32,13 +43,14 @@ class Row(NamedTuple):
 
     tiles: np.ndarray  # (tiles, fields, LANES)
     model: np.ndarray  # (fields, LANES)
+    prior: np.ndarray  # (fields, LANES)
     observed: np.ndarray  # (window × sensors, LANES)
     levels: np.ndarray  # (window, LANES)
     log_weights: np.ndarray  # (particles,)
+    gain: np.ndarray
     heard: np.ndarray
-    polarity: np.ndarray  # (1,), as are the next two
-    position: np.ndarray
-    log_likelihood: np.ndarray
+    numbers: np.ndarray  # polarity, envelope and log-likelihood
+    counts: np.ndarray  # position, age and restarts
     spare: np.ndarray  # like `tiles`
     weights: np.ndarray  # (tiles × LANES,), zero past the last particle
     increments: np.ndarray  # (tiles × LANES,), of the log-weights
@@ -69,10 +81,13 @@ def run(x: np.ndarray, y: np.ndarray, report: np.ndarray, row: Row, layout: Layo
             evidence = normalize(row.log_weights, weights)
             if effective_sample_size(weights) < settings.threshold * settings.particles:
                 _resample(row, settings)
-            if 0 < settings.move <= row.position[0] + 1:
+            row.counts[_AGE] += 1
+            if 0 < settings.move <= row.counts[_AGE]:
                 _move(row, layout, settings)
-            row.position[0] += 1
-            row.log_likelihood[0] += evidence
+            row.numbers[_ENVELOPE] = max(power, ENVELOPE_KEEP * row.numbers[_ENVELOPE])
+            _restart_if_astray(row, layout, settings)
+            row.counts[_POSITION] += 1
+            row.numbers[_LOG_LIKELIHOOD] += evidence
         else:
             for i in range(settings.particles):
                 weights[i] = math.exp(row.log_weights[i])
@@ -89,10 +104,10 @@ def run(x: np.ndarray, y: np.ndarray, report: np.ndarray, row: Row, layout: Layo
 @routine
 def _propose(x: np.ndarray, t: int, power: float, row: Row, layout: Layout, settings: Settings) -> None:
     """Extend every path by a draw from (25) to (27), and multiply its weight by (28)."""
-    sources, sensors, window, position = settings.sources, settings.sensors, len(row.levels), row.position[0]
+    sources, sensors, window, position = settings.sources, settings.sensors, len(row.levels), row.counts[_POSITION]
     model, observed, levels = reals(row.model), reals(row.observed), reals(row.levels)
     factor, work, last = reals(row.factor), reals(row.work), window - 1
-    if 0 < settings.move <= position:
+    if 0 < settings.move <= row.counts[_AGE]:
         for tile in range(len(row.tiles)):
             anchor, oldest = reals(row.tiles, tile, layout.anchor), reals(row.tiles, tile, layout.path + last * sources)
             absorb_sample(anchor, anchor, model, oldest, observed + last * sensors, levels[last], settings, work)
@@ -106,7 +121,7 @@ def _propose(x: np.ndarray, t: int, power: float, row: Row, layout: Layout, sett
         peak = x[0, t]
         for j in range(sensors):
             peak = x[j, t] if abs(x[j, t]) > abs(peak) else peak
-        row.polarity[0] = 1 if peak > 0 else -1
+        row.numbers[_POLARITY] = 1 if peak > 0 else -1
     _fill_normals(row, sources, settings, np.intp(PROPOSAL_STREAM))
     for tile in range(len(row.tiles)):
         head = reals(row.tiles, tile)
@@ -130,16 +145,16 @@ def _push(series: Any, length: int, by: int) -> None:
 @routine
 def _fill_normals(row: Row, size: int, settings: Settings, stream: int) -> None:
     count = len(row.tiles) * size
-    fill_normal(row.normals[: count * LANES], settings.seed, row.position[0], stream)
+    fill_normal(row.normals[: count * LANES], settings.seed, row.counts[_POSITION], stream)
     normals = reals(row.normals)
     for i in range(count):
-        normals[i] *= row.polarity[0]
+        normals[i] *= row.numbers[_POLARITY]
 
 
 @routine
 def _resample(row: Row, settings: Settings) -> None:
     count, tiles, spare = settings.particles, row.tiles, row.spare
-    fill_uniform(row.uniforms[:1], settings.seed, row.position[0], np.intp(RESAMPLING_STREAM))
+    fill_uniform(row.uniforms[:1], settings.seed, row.counts[_POSITION], np.intp(RESAMPLING_STREAM))
     draw_ancestors(row.weights[:count], row.uniforms, np.intp(_SYSTEMATIC), row.ancestors[:count])
     current, copy = reals(tiles), reals(spare)
     for i in range(tiles.size // LANES):
@@ -150,8 +165,14 @@ def _resample(row: Row, settings: Settings) -> None:
         if parent != i:
             for field in range(tiles.shape[1]):
                 tiles[i // LANES, field, i % LANES] = spare[parent // LANES, field, parent % LANES]
+    _equalise(row.log_weights, row.weights)
+
+
+@routine
+def _equalise(log_weights: np.ndarray, weights: np.ndarray) -> None:
+    count = len(log_weights)
     for i in range(count):
-        row.log_weights[i], row.weights[i] = -math.log(count), 1 / count
+        log_weights[i], weights[i] = -math.log(count), 1 / count
 
 
 @routine
@@ -161,7 +182,7 @@ def _move(row: Row, layout: Layout, settings: Settings) -> None:
     model, observed, levels = reals(row.model), reals(row.observed), reals(row.levels)
     factor, work, size = reals(row.factor), reals(row.work), slots * sources
     _fill_normals(row, size, settings, np.intp(MOVE_STREAM))
-    fill_uniform(row.uniforms, settings.seed, row.position[0], np.intp(MOVE_STREAM))
+    fill_uniform(row.uniforms, settings.seed, row.counts[_POSITION], np.intp(MOVE_STREAM))
     trial = reals(row.spare)
     path, fit = trial + layout.path, trial + layout.fit
     for tile in range(len(row.tiles)):
@@ -182,6 +203,25 @@ def _move(row: Row, layout: Layout, settings: Settings) -> None:
             current[i] = where_positive(odds, trial[i], current[i])
         for i in range(layout.path, layout.end):
             current[i] = where_positive(odds, trial[i], current[i])
+
+
+@routine
+def _restart_if_astray(row: Row, layout: Layout, settings: Settings) -> None:
+    within = True
+    for n in range(settings.sources):
+        model = n * (DRIFT + settings.ar_order)
+        drive = row.model[model + NOISE, 0] + row.model[model + SHARE, 0] * row.levels[0, 0]
+        power = _variance(row.tiles, row.weights, layout.path + n, row.weights.dtype.type(0))
+        within &= row.gain[n] * power <= RUNAWAY * (row.numbers[_ENVELOPE] + row.gain[n] * drive)
+    if within:
+        return
+    for tile in range(len(row.tiles)):
+        fields = reals(row.tiles, tile)
+        for i in range(layout.end):
+            fields[i] = reals(row.prior)[i % layout.anchor] if i < layout.path else zero(fields)
+    _equalise(row.log_weights, row.weights)
+    row.counts[_AGE] = 0
+    row.counts[_RESTARTS] += 1
 
 
 @routine
@@ -210,14 +250,14 @@ def _weighted(weight: Any, value: Any) -> Any:
 @routine
 def _report_filters(report: np.ndarray, row: Row, settings: Settings) -> None:
     """For each filter, the mean of its coefficients and of its noise variance."""
-    model, field, place = reals(row.model), 0, 0
+    model, field, width = reals(row.model), 0, len(report) // (settings.sources + settings.sensors)
     for index in range(settings.sources + settings.sensors):
         n = settings.ar_order if index < settings.sources else settings.taps * settings.sources
         for i in range(n):
-            report[place + i] = _mean(row.tiles, row.weights, field + i)
+            report[index * width + i] = _mean(row.tiles, row.weights, field + i)
         noise = zero(model)
         for tile in range(len(row.tiles)):
             variance = noise_variance(reals(row.tiles, tile, field), model, n, reals(row.levels)[0])
             noise += _weighted(reals(row.weights)[tile], variance)
-        report[place + n] = total(noise)
-        model, field, place = model + (DRIFT + n), field + filter_size(n), place + n + 1
+        report[index * width + width - 1] = total(noise)
+        model, field = model + (DRIFT + n), field + filter_size(n)
