@@ -56,7 +56,7 @@ class Result(NamedTuple):
     si_sdr: Tensor  # (runs,): the mean over sources, in the second half
 
     @property
-    def index(self) -> Tensor:
+    def late_index(self) -> Tensor:
         """(runs,): the mean performance index in the second half."""
         return self.curves.chunk(2, -1)[1].mean(-1)
 
@@ -71,7 +71,7 @@ def rotating_scene(sources: Tensor, frequency: float) -> Scene:
     return Scene(sources, mixing[None], mix_moving(mixing, sources))
 
 
-def run(scene: Scene, kind: Any, name: str = "", **options: Any) -> Result:
+def run(scene: Scene, kind: Any, **options: Any) -> Result:
     """Stream all runs through one layer as one batch, and print its scores."""
     layer = kind(scene.mixture.shape[1], scene.sources.shape[1], **options)
     outputs, curves = [], []
@@ -83,10 +83,10 @@ def run(scene: Scene, kind: Any, name: str = "", **options: Any) -> Result:
     # Run by run, as all pairs of all runs at once would take gigabytes.
     pairs = zip(y.nan_to_num(0, 0, 0), scene.sources[..., SAMPLES // 2 :], strict=True)
     si_sdr = torch.stack([best_order(*pair).scores.mean() for pair in pairs]).masked_fill(diverged, -math.inf)
-    result = Result(name or kind.__name__, torch.stack(curves, -1).nan_to_num(math.inf, math.inf), si_sdr)
+    result = Result(kind.__name__, torch.stack(curves, -1).nan_to_num(math.inf, math.inf), si_sdr)
     arguments = ", ".join(f"{key}={value!r}" for key, value in options.items())
     click.echo(
-        f"PI {result.index.median():6.3f} (worst {result.index.max():6.2f})  SI-SDR {si_sdr.median():5.1f} dB  "
+        f"PI {result.late_index.median():6.3f} (worst {result.late_index.max():6.2f})  SI-SDR {si_sdr.median():5.1f} dB  "
         f"NaN runs {int(diverged.sum()):2}  {kind.__name__}({arguments})"
     )
     return result
@@ -94,12 +94,12 @@ def run(scene: Scene, kind: Any, name: str = "", **options: Any) -> Result:
 
 def compare(scene: Scene, kalman: Result, tuned: list[Result], plot: Path | None) -> None:
     """Add the paper's own settings to the tuned results, and draw both."""
-    paper = [run(scene, KalmanNPCA, "KalmanNPCA as printed", **PRINTED)]
+    paper = [run(scene, KalmanNPCA, **PRINTED)]
     paper += [run(scene, rival.layer, **{rival.constant: "paper"}) for rival in RIVALS]
     if plot is None:
         return
     figure = Figure(figsize=(9, 3.6), layout="constrained")
-    panels = {"The paper's settings": paper, "Repaired and tuned": [kalman, *tuned]}
+    panels = {"Kalman as printed, rivals on the paper's schedules": paper, "Repaired and tuned": [kalman, *tuned]}
     for axes, (title, results) in zip(figure.subplots(1, 2, sharey=True), panels.items(), strict=True):
         for order, result in enumerate(results):
             median = result.curves.median(0).values
@@ -109,8 +109,7 @@ def compare(scene: Scene, kalman: Result, tuned: list[Result], plot: Path | None
         axes.set(title=title, xlabel="time (s)")
         axes.grid(alpha=0.3, which="both")
     figure.axes[0].set_ylabel(f"performance index, median of {len(scene.sources)} runs")
-    figure.axes[0].legend(fontsize=8, loc="lower left", ncols=2)
-    figure.axes[1].legend(figure.axes[1].lines[:1], [kalman.name], fontsize=8, loc="lower left")
+    figure.legend(handles=figure.axes[1].lines, loc="outside lower center", ncols=6, fontsize=8, frameon=False)
     plot.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(plot, dpi=90)
 
@@ -169,7 +168,7 @@ def _descend(scene: Scene, rival: Rival, start: float, emphasis: float) -> float
     while untried := sorted({best - 1, best, best + 1} - scores.keys()):
         for place in untried:
             options = {rival.constant: constant(place), "emphasis": emphasis}
-            scores[place] = float(run(scene, rival.layer, **options).index.median())
+            scores[place] = float(run(scene, rival.layer, **options).late_index.median())
         best = min(scores, key=scores.__getitem__)
     return constant(best)
 

@@ -6,6 +6,7 @@ python recipes/npca_speed.py
 import time
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -77,7 +78,7 @@ def main() -> None:
             for backend in ("numba", "torch")
         )
         np.testing.assert_allclose(compiled(signal[:, :SHORT]).numpy(), loop(x[:, :SHORT]), atol=1e-6)
-        jobs = [(compiled, signal), (loop, x[:, :SHORT]), (plain, signal[:, :SHORT])]
+        jobs: list[tuple[Any, Any]] = [(compiled, signal), (loop, x[:, :SHORT]), (plain, signal[:, :SHORT])]
         # Interleaved, so that a change of load falls on all three.
         times = [[microseconds(partial(job, data), data.shape[1]) for job, data in jobs] for _ in range(REPEATS)]
         fast, numpy, eager = np.median(times, 0)

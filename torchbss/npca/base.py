@@ -11,7 +11,7 @@ from torchbss.core.checks import one_of, positive
 from torchbss.core.layer import RecursiveLayer
 from torchbss.core.precision import call_in_precision
 from torchbss.npca import kernel, step
-from torchbss.npca.state import KALMAN, SILENT_POWER, Settings, State, initial_state
+from torchbss.npca.state import SILENT_POWER, Settings, State, initial_state
 
 Nonlinearity = str | Callable[[Tensor], Tensor]
 
@@ -19,7 +19,6 @@ WHITENING_STEP = 1e-5
 _SHORT_SECONDS, _LONG_SECONDS = 0.01, 2.0
 _FEWEST_SAMPLES = 64  # a level taken from fewer would change the shape of the sources' densities
 _LEAST_NOISE = 1e-3
-_SETTLING = 20.0
 
 
 def fraction(name: str, value: float) -> float:
@@ -40,6 +39,7 @@ class WhitenedLayer(RecursiveLayer[State]):
         sources: int,
         adaptation: float | None,  # None stands for the paper's schedule
         rate_gain: float = 0.0,
+        settling: float = 0.0,
         /,
         *,
         nonlinearity: Nonlinearity = "super",
@@ -67,7 +67,7 @@ class WhitenedLayer(RecursiveLayer[State]):
             adaptation=adaptation or 0.0,
             scheduled=adaptation is None,
             rate_gain=rate_gain,
-            settling=_SETTLING if repaired and self._rule == KALMAN else 0.0,
+            settling=settling,
             least_noise=_LEAST_NOISE if repaired else SILENT_POWER,
         )
 

@@ -5,6 +5,7 @@ As in the paper, m counts the sensors and p the sources.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numba import njit
@@ -41,7 +42,7 @@ def advance_row(x: Array, y: Array, state: State, settings: Settings) -> None:
 
 
 @kernel
-def _advance(x: Array, out: Array, state: State, settings: Settings, vectors: Array, matrices: Array) -> None:
+def _advance(x: Array, out: Array, state: Any, settings: Settings, vectors: Array, matrices: Array) -> None:
     m, p = len(x), len(out)
     previous, heard, powers, evidence, whitener, weights, covariance, rate = state
     u, v, y, z, h, rebuilt = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4], vectors[5]

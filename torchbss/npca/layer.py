@@ -6,8 +6,9 @@ from torchbss.core.checks import positive
 from torchbss.npca.base import WHITENING_STEP, Nonlinearity, WhitenedLayer, fraction
 from torchbss.npca.state import KALMAN
 
-_DRIFT = 1e-9
+_DRIFT_OF_A_FILE = 3e-8  # costs a few dB near 40, and recovers sooner when a long recording's mix changes
 _DRIFT_OF_A_MOVING_MIXTURE = 1e-6
+_SETTLING, _SUB_SETTLING = 20.0, 400.0
 _RATE_GAIN = 5e-5
 _LARGEST_RATE_GAIN = 1e-2
 
@@ -21,6 +22,8 @@ class KalmanNPCA(WhitenedLayer):
         drift: The variance that each entry of the rotation W gains per sample. Larger follows faster.
         rate_gain: The share of each correction of W that is added to its rate of turn. 0 assumes no steady turn.
             By default 5e-5 from a `drift` of 1e-6 up, and 0 below.
+        settling: Adds `settling` / n² to the drift at sample n. Larger converges sooner, and smaller ends closer.
+            By default 20, or 400 with "sub", or 0 if not `repaired`.
         nonlinearity: g. "super" is y - tanh y, for heavy-tailed sources such as speech, and "sub" is tanh y, for
             light-tailed ones. A function or module on (batch, sources) runs in torch only.
         whitening_step: The whitener's step η in the long run. 0 turns the whitener off.
@@ -36,9 +39,10 @@ class KalmanNPCA(WhitenedLayer):
         self,
         sensors: int,
         sources: int,
-        drift: float = _DRIFT,
+        drift: float = 1e-9,
         *,
         rate_gain: float | None = None,
+        settling: float | None = None,
         nonlinearity: Nonlinearity = "super",
         whitening_step: float = WHITENING_STEP,
         emphasis: float = 0.0,
@@ -53,11 +57,14 @@ class KalmanNPCA(WhitenedLayer):
             raise ValueError(f"rate_gain must be at most {_LARGEST_RATE_GAIN}, got {rate_gain!r}; try {_RATE_GAIN}")
         if rate_gain and not repaired:
             raise ValueError("rate_gain needs the orthogonal W of repaired=True; leave out one of the two")
+        if settling is None:
+            settling = (_SUB_SETTLING if nonlinearity == "sub" else _SETTLING) if repaired else 0.0
         super().__init__(
             sensors,
             sources,
             drift,
             float(rate_gain),
+            positive("settling", settling, or_zero=True),
             nonlinearity=nonlinearity,
             whitening_step=whitening_step,
             emphasis=emphasis,
@@ -71,8 +78,8 @@ class KalmanNPCA(WhitenedLayer):
 
 
 def for_speech(sensors: int, sources: int, sample_rate: int, **options: Any) -> KalmanNPCA:
-    """The layer for an audio file, with the memory in seconds that the defaults have at 16 kHz."""
+    """The layer for an audio file, with the same memory in seconds at every sample rate."""
     slower = min(16000 / positive("sample_rate", sample_rate), 4)
     # The gain settles in proportion to the square root of the drift.
-    defaults = {"drift": _DRIFT * slower**2, "whitening_step": WHITENING_STEP * slower}
+    defaults: dict[str, Any] = {"drift": _DRIFT_OF_A_FILE * slower**2, "whitening_step": WHITENING_STEP * slower}
     return KalmanNPCA(sensors, sources, sample_rate=sample_rate, **defaults | options)

@@ -1,7 +1,7 @@
 """The rules that the paper compares KalmanNPCA with.
 
-All take its keywords but `drift` and `rate_gain`. "paper" in place of a step or a forgetting factor selects the
-paper's schedule, (13) or (14).
+All take its keywords but `drift`, `rate_gain` and `settling`. "paper" in place of a step or a forgetting factor
+selects the paper's schedule, (13) or (14).
 """
 
 from typing import Any, ClassVar, Literal
