@@ -86,8 +86,8 @@ def run(scene: Scene, kind: Any, **options: Any) -> Result:
     result = Result(kind.__name__, torch.stack(curves, -1).nan_to_num(math.inf, math.inf), si_sdr)
     arguments = ", ".join(f"{key}={value!r}" for key, value in options.items())
     click.echo(
-        f"PI {result.late_index.median():6.3f} (worst {result.late_index.max():6.2f})  SI-SDR {si_sdr.median():5.1f} dB  "
-        f"NaN runs {int(diverged.sum()):2}  {kind.__name__}({arguments})"
+        f"PI {result.late_index.median():6.3f} (worst {result.late_index.max():6.2f})  "
+        f"SI-SDR {si_sdr.median():5.1f} dB  NaN runs {int(diverged.sum()):2}  {kind.__name__}({arguments})"
     )
     return result
 

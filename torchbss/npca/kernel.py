@@ -38,7 +38,7 @@ _inlined = njit(
 
 
 def advance_row(x: Array, y: Array, state: State, settings: Settings) -> None:
-    _advance(x, y, state, settings, np.empty((6, len(x))), np.empty((3, len(y), len(x))))
+    _advance(x, y, state, settings, np.empty((7, len(x))), np.empty((3, len(y), len(x))))
 
 
 @kernel
@@ -46,7 +46,7 @@ def _advance(x: Array, out: Array, state: Any, settings: Settings, vectors: Arra
     m, p = len(x), len(out)
     previous, heard, powers, evidence, whitener, weights, covariance, rate = state
     u, v, y, z, h, rebuilt = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4], vectors[5]
-    basis, change, square = matrices[0], matrices[1], matrices[2]
+    scales, basis, change, square = vectors[6], matrices[0], matrices[1], matrices[2]
     for t in range(x.shape[1]):
         power, sounding = 0.0, False
         for j in range(m):
@@ -62,11 +62,11 @@ def _advance(x: Array, out: Array, state: Any, settings: Settings, vectors: Arra
             total = 0.0
             for j in range(m):
                 total += basis[i, j] * x[j, t]
-            y[i], z[i] = total, 1.0
+            y[i], scales[i] = total, 1.0
         if settings.repaired:
-            _orthogonalize(basis, square, z, m, p)
+            _orthogonalize(basis, square, scales, m, p)
         for i in range(p):
-            out[i, t] = y[i] * z[i]
+            out[i, t] = y[i] * scales[i]
         if power <= SILENT_POWER:
             continue
 
