@@ -1,6 +1,8 @@
 """Drive the kernels over one row of samples."""
 
+from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,7 +12,9 @@ from torchbss.core.precision import without_autocast
 from torchbss.core.state import map_state, named_leaves
 from torchbss.room import stft
 from torchbss.room.alignment import Bands, bands_for
+from torchbss.room.kernel.learned import as_arrays, run_learned
 from torchbss.room.kernel.step import Work, adapt, observe, run_blind
+from torchbss.room.learned import LearnedSourceModel
 from torchbss.room.settings import Settings
 from torchbss.room.source_model import BlindSourceModel, Frame, SourceModel, reach, speech_weights
 from torchbss.room.state import RoomState
@@ -38,24 +42,47 @@ def _work(settings: Settings, bins: int, bands: Bands, dtype: np.dtype) -> Work:
     )
 
 
+def frame_loop(
+    state: RoomState, settings: Settings, source_model: SourceModel, bins: int
+) -> tuple[Callable[..., None], tuple[Any, ...]]:
+    """A function from spectra to outputs for this source model, and its further arguments, which end in the `Work`."""
+    bands, dtype = bands_for(bins, settings.resolution), state.age.dtype
+    work, weights = _work(settings, bins, bands, dtype), _speech_weights(bins, settings.resolution, dtype)
+    numbers = state._replace(source=())
+    if type(source_model) is BlindSourceModel:
+        return run_blind, (numbers, settings, bands, weights, work)
+    if type(source_model) is LearnedSourceModel:
+        model = as_arrays(source_model, settings, bins, dtype)
+        return run_learned, (numbers, settings, bands, weights, model, state.source, work)
+    return _run_module, (numbers, settings, bands, source_model, state, work)
+
+
 def advance_row(
     x: np.ndarray, y: np.ndarray, state: RoomState, settings: Settings, source_model: SourceModel, hop: int
 ) -> None:
     bins = stft.bins_for(hop)
-    bands = bands_for(bins, settings.resolution)
-    work, numbers = _work(settings, bins, bands, x.dtype), state._replace(source=())
+    run, arguments = frame_loop(state, settings, source_model, bins)
     for start in range(0, x.shape[-1], _FRAMES_A_BLOCK * hop):
         spectra = stft.analyse_row(x, start, _FRAMES_A_BLOCK, state.samples, hop)
         outputs = np.zeros((len(spectra), settings.sources, bins + 1), spectra.dtype)
-        if type(source_model) is BlindSourceModel:
-            weights = _speech_weights(bins, settings.resolution, x.dtype)
-            run_blind(spectra, outputs, numbers, settings, bands, weights, work)
-        else:
-            for spectrum, output in zip(spectra, outputs, strict=True):
-                if observe(spectrum, numbers, settings, work):
-                    _consult(source_model, state, settings, work)
-                    adapt(spectrum, output, numbers, settings, bands, work)
+        run(spectra, outputs, *arguments)
         stft.synthesise_row(outputs, state.unfinished, y, start)
+
+
+def _run_module(
+    u: np.ndarray,
+    y: np.ndarray,
+    numbers: RoomState,
+    settings: Settings,
+    bands: Bands,
+    source_model: SourceModel,
+    state: RoomState,
+    work: Work,
+) -> None:
+    for spectrum, output in zip(u, y, strict=True):
+        if observe(spectrum, numbers, settings, work):
+            _consult(source_model, state, settings, work)
+            adapt(spectrum, output, numbers, settings, bands, work)
 
 
 def _consult(source_model: SourceModel, state: RoomState, settings: Settings, work: Work) -> None:

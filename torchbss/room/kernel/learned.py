@@ -1,0 +1,197 @@
+"""The learned source model: its features, its formula in each bin, and the frame loop that runs it."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbss.core.compiling import kernel, routine
+from torchbss.core.lane_math import exp, log, sqrt
+from torchbss.core.lanes import LANES, maximum, minimum, reals, total, zero
+from torchbss.room import learned_features as f
+from torchbss.room.alignment import Bands
+from torchbss.room.kernel.learned_network import BUFFERS, ROOM, Weights, run_network, sigmoid
+from torchbss.room.kernel.source_model import blind
+from torchbss.room.kernel.step import Work, adapt, observe
+from torchbss.room.learned import LearnedSourceModel, Memory
+from torchbss.room.learned_network import LARGEST_TERM, MASK_FLOOR, TERMS
+from torchbss.room.settings import Settings
+from torchbss.room.state import RoomState
+
+# Rows of `Learned.by_talker` and of `Learned.shared`. Powers are over the running average.
+OWN, OTHERS, SHARE, OVERLAP, LOG_OWN, LOG_OTHERS, LAST, BEFORE_LAST, MASK, LOG_VARIANCE, _TALKER_ROWS = range(11)
+TAIL, MIXTURE, AVERAGE, INVERSE, LOG_TAIL, LOG_MIXTURE, LOG_AVERAGE, _SHARED_ROWS = range(8)
+_WIDTH = f.BANDS * f.FEATURES + len(f.YOUTH_SPANS)
+_COEFFICIENTS = f.CONTRASTS + 1
+
+
+class Learned(NamedTuple):
+    """The model as arrays, with its work space. Rows have a margin of one vector at both ends."""
+
+    weights: Weights
+    blend: np.ndarray
+    layout: f.Layout
+    by_talker: np.ndarray  # (sources, rows, bins with margins)
+    shared: np.ndarray  # (rows, bins with margins)
+    levels: np.ndarray  # (sources, BANDS): the log of each band's own power
+    means: np.ndarray  # (FEATURES, BANDS)
+    buffers: np.ndarray  # for `run_network`
+
+
+def as_arrays(model: LearnedSourceModel, settings: Settings, bins: int, dtype: np.dtype) -> Learned:
+    """The weights are views of the model's parameters, or fresh copies if those have another type or device."""
+    kind, sources = torch.float32 if dtype == np.float32 else torch.float64, settings.sources
+
+    def array(weight: Tensor) -> np.ndarray:
+        return np.ascontiguousarray((weight if weight.dtype == kind else weight.to(kind)).numpy(force=True))
+
+    layers: list[Any] = list(model.network.children())
+    return Learned(
+        Weights(tuple(array(layer.weight) for layer in layers), tuple(array(layer.bias) for layer in layers)),
+        array(model.blend),
+        f.layout_for(bins, settings.resolution),
+        np.zeros((sources, _TALKER_ROWS, bins + 2 * LANES), dtype),
+        np.zeros((_SHARED_ROWS, bins + 2 * LANES), dtype),
+        np.empty((sources, f.BANDS), dtype),
+        np.empty((f.FEATURES, f.BANDS), dtype),
+        np.empty((BUFFERS, sources * ROOM), dtype),
+    )
+
+
+@routine
+def _describe_bins(powers: np.ndarray, past: np.ndarray, by_talker: np.ndarray, shared: np.ndarray) -> None:
+    sources, bins = past.shape[1:]
+    for at in range(0, bins, LANES):
+        average, here = reals(powers, sources + 2, at)[0], at + LANES
+        inverse = 1 / average
+        tail = reals(powers, sources, at)[0] * inverse + f.FLOOR
+        mixture = reals(powers, sources + 1, at)[0] * inverse + f.FLOOR
+        reals(shared, TAIL, here)[0], reals(shared, LOG_TAIL, here)[0] = tail, log(tail)
+        reals(shared, MIXTURE, here)[0], reals(shared, LOG_MIXTURE, here)[0] = mixture, log(mixture)
+        reals(shared, AVERAGE, here)[0], reals(shared, LOG_AVERAGE, here)[0] = average, log(average)
+        reals(shared, INVERSE, here)[0] = inverse
+    for k in range(sources):
+        for at in range(0, bins, LANES):
+            others, here = zero(reals(powers)), at + LANES
+            for j in range(sources):
+                if j != k:
+                    others += reals(powers, j, at)[0]
+            inverse = reals(shared, INVERSE, here)[0]
+            own, others = reals(powers, k, at)[0] * inverse + f.FLOOR, others * inverse + f.FLOOR
+            log_own, last = log(own), reals(past, 1, k, at)[0]
+            reals(by_talker, k, OWN, here)[0], reals(by_talker, k, LOG_OWN, here)[0] = own, log_own
+            reals(by_talker, k, OTHERS, here)[0], reals(by_talker, k, LOG_OTHERS, here)[0] = others, log(others)
+            reals(by_talker, k, SHARE, here)[0] = own / (own + others)
+            reals(by_talker, k, OVERLAP, here)[0] = sqrt(own * others)
+            reals(by_talker, k, LAST, here)[0] = last
+            reals(by_talker, k, BEFORE_LAST, here)[0] = reals(past, 0, k, at)[0]
+            reals(past, 0, k, at)[0], reals(past, 1, k, at)[0] = last, log_own
+        by_talker[k, LOG_OWN, LANES - 1] = by_talker[k, LOG_OWN, LANES]
+        by_talker[k, LOG_OWN, LANES + bins] = by_talker[k, LOG_OWN, LANES + bins - 1]
+
+
+@routine
+def _pool(row: np.ndarray, pooled: np.ndarray, means: np.ndarray) -> None:
+    for band in range(f.BANDS):
+        first, end = pooled[band, 0] + LANES, pooled[band, 1] + LANES
+        vectors, running = (end - first) // LANES, zero(reals(row))
+        for i in range(vectors):
+            running += reals(row, first)[i]
+        mean = total(running)
+        for at in range(first + vectors * LANES, end):
+            mean += row[np.uintp(at)]
+        means[band] = mean / max(end - first, 1)
+
+
+@routine
+def _describe_bands(model: Learned, elapsed: float) -> None:
+    """Each talker's features, into the network's first buffer."""
+    means, pooled, features = model.means, model.layout.pooled, model.buffers[0]
+    for row in range(TAIL, AVERAGE + 1):
+        _pool(model.shared[row], pooled, means[2 + row])
+    for i in range(f.BANDS // LANES):
+        for row in range(2, 4):
+            reals(means, row)[i] = f.LOG_SCALE * (log(maximum(reals(means, row)[i], f.FLOOR)) - f.LOG_CENTRE)
+        reals(means, 4)[i] = f.LOG_SCALE * (log(reals(means, 4)[i] + f.AVERAGE_FLOOR) - f.LOG_CENTRE)
+    for k in range(len(model.by_talker)):
+        for row, feature in (OWN, 0), (OTHERS, 1), (SHARE, 5), (LOG_OWN, 6), (OVERLAP, 7):
+            _pool(model.by_talker[k, row], pooled, means[feature])
+        for i in range(f.BANDS // LANES):
+            own, others = log(maximum(reals(means, 0)[i], f.FLOOR)), log(maximum(reals(means, 1)[i], f.FLOOR))
+            reals(model.levels, k)[i] = own
+            reals(means, 0)[i] = f.LOG_SCALE * (own - f.LOG_CENTRE)
+            reals(means, 1)[i] = f.LOG_SCALE * (others - f.LOG_CENTRE)
+            reals(means, 5)[i] = 4 * reals(means, 5)[i] - 2
+            reals(means, 6)[i] = own - reals(means, 6)[i]
+            reals(means, 7)[i] = 4 - 4 * reals(means, 7)[i] * exp(-0.5 * (own + others))
+        for band in range(f.BANDS):
+            filled = pooled[band, 1] > pooled[band, 0]
+            for feature in range(f.FEATURES):
+                features[np.uintp(k * _WIDTH + band * f.FEATURES + feature)] = means[feature, band] if filled else 0
+        for i, span in enumerate(f.YOUTH_SPANS):
+            features[k * _WIDTH + f.BANDS * f.FEATURES + i] = math.exp(-elapsed / span)
+
+
+@routine
+def _term(c: np.ndarray, at: int, contrasts: Any) -> Any:
+    slopes = contrasts[0] * c[np.uintp(at + 1)]
+    for i in range(1, f.CONTRASTS):
+        slopes += contrasts[i] * c[np.uintp(at + 1 + i)]
+    return minimum(maximum(f.LOG_SCALE * slopes + c[np.uintp(at)], -LARGEST_TERM), LARGEST_TERM)
+
+
+@routine
+def _apply(model: Learned, results: np.ndarray) -> None:
+    """Blend the blind variances in `results` with the network's, and replace the masks."""
+    rows, shared, served, c = model.by_talker, model.shared, model.layout.served, model.buffers[1]
+    for k in range(len(rows)):
+        for band in range(f.BANDS):
+            level, start = model.levels[k, band], (k * f.BANDS + band) * TERMS * _COEFFICIENTS
+            # A vector that runs past its band's end is overwritten by the next band, or lies in the margin.
+            for at in range(served[band] + LANES, served[band + 1] + LANES, LANES):
+                own = reals(rows, k, LOG_OWN, at)[0]
+                contrasts = (
+                    own - level,
+                    own - reals(rows, k, LOG_OTHERS, at)[0],
+                    own - reals(shared, LOG_TAIL, at)[0],
+                    own - reals(shared, LOG_MIXTURE, at)[0],
+                    own - reals(rows, k, BEFORE_LAST, at)[0],
+                    own - reals(rows, k, LAST, at)[0],
+                    own - 0.5 * (reals(rows, k, LOG_OWN, at - 1)[0] + reals(rows, k, LOG_OWN, at + 1)[0]),
+                )
+                mask = sigmoid(_term(c, start, contrasts)) * sigmoid(_term(c, start + _COEFFICIENTS, contrasts))
+                variance = exp(_term(c, start + 2 * _COEFFICIENTS, contrasts))
+                variance += exp(_term(c, start + 3 * _COEFFICIENTS, contrasts))
+                reals(rows, k, MASK, at)[0] = MASK_FLOOR + (1 - MASK_FLOOR) * mask
+                reals(rows, k, LOG_VARIANCE, at)[0] = log(variance) + reals(shared, LOG_AVERAGE, at)[0] + level
+        for at in range(0, results.shape[2], LANES):
+            variance, learned = reals(results, 0, k, at), reals(rows, k, LOG_VARIANCE, at + LANES)[0]
+            variance[0] = exp(model.blend[0] * learned + model.blend[1] * log(variance[0]))
+            reals(results, 1, k, at)[0] = reals(rows, k, MASK, at + LANES)[0]
+
+
+@kernel
+def run_learned(
+    u: np.ndarray,
+    y: np.ndarray,
+    state: RoomState,
+    settings: Settings,
+    bands: Bands,
+    speech_weights: np.ndarray,
+    model: Learned,
+    memory: Memory,
+    work: Work,
+) -> None:
+    """All frames of `u` (frames, sensors, bins) with the learned source model. `y` must start as zeros."""
+    arrays: Any = memory
+    for t in range(len(u)):
+        if observe(u[t], state, settings, work):
+            elapsed = state.age[0] * settings.period
+            blind(work.powers, elapsed, speech_weights, work.whitened, work.results)
+            _describe_bins(work.powers, arrays.past, model.by_talker, model.shared)
+            _describe_bands(model, elapsed)
+            run_network(model.weights, arrays.wide, arrays.narrow, model.buffers)
+            _apply(model, work.results)
+            adapt(u[t], y[t], state, settings, bands, work)

@@ -1,0 +1,100 @@
+"""The learned source model, and its weights on disk."""
+
+import os
+import zipfile
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchbss.room.learned_features import BANDS, PAST, band_of_bin, describe, layout_for
+from torchbss.room.learned_network import NARROW, WIDE, Network, mask_and_log_variance
+from torchbss.room.source_model import Frame, SourceModel, blind, reach
+
+SHIPPED_WEIGHTS = Path(__file__).parents[1] / "data" / "source-model.npz"
+FORMAT_VERSION = 1
+_FRAMES_AT_ONCE = 64  # bounds the memory of `over_frames`
+
+
+class Memory(NamedTuple):
+    past: Tensor  # (batch, PAST, sources, bins)
+    wide: Tensor  # (batch, sources, WIDE)
+    narrow: Tensor  # (batch, sources, BANDS, NARROW)
+
+
+class LearnedSourceModel(SourceModel):
+    """A small causal network, the same for every talker, that gives variances and masks.
+
+    Args:
+        weights: A file that `save` wrote, by default the one in the package. None leaves all weights zero.
+    """
+
+    def __init__(self, weights: Path | str | None = SHIPPED_WEIGHTS) -> None:
+        super().__init__()
+        self.network = Network()
+        self.blend = nn.Parameter(torch.tensor([0.4, 0.4]))  # the exponents of the network's and the blind variance
+        if weights is not None:
+            self._load(Path(weights))
+
+    def initial_state(self, like: Tensor, resolution: float) -> Memory:
+        batch, sources, bins = like.shape
+        shapes = (PAST, sources, bins), (sources, WIDE), (sources, BANDS, NARROW)
+        return Memory(*(like.new_zeros(batch, *shape) for shape in shapes))
+
+    def forward(self, frame: Frame, state: Memory) -> tuple[Tensor, Tensor, Memory]:
+        variance, mask, state = self._run(_select(frame, None), state)
+        return variance[:, 0], mask[:, 0], state
+
+    def over_frames(self, frames: Frame, state: Memory) -> tuple[Tensor, Tensor, Memory]:
+        variances, masks = [], []
+        for start in range(0, frames.talkers.shape[1], _FRAMES_AT_ONCE):
+            variance, mask, state = self._run(_select(frames, slice(start, start + _FRAMES_AT_ONCE)), state)
+            variances.append(variance)
+            masks.append(mask)
+        return torch.cat(variances, 1), torch.cat(masks, 1), state
+
+    def _run(self, frame: Frame, state: Memory) -> tuple[Tensor, Tensor, Memory]:
+        features, past = describe(frame, state.past)
+        by_time = features.bands.transpose(0, 1), features.youth.transpose(0, 1)
+        coefficients, wide, narrow = self.network(*by_time, state.wide, state.narrow)
+        bands = band_of_bin(layout_for(past.shape[-1], frame.resolution), past.device)
+        by_bin = coefficients.transpose(0, 1) @ (bands == torch.arange(BANDS, device=past.device)[:, None]).to(
+            past.dtype
+        )
+        terms = by_bin[..., 0, :] + (by_bin[..., 1:, :] * features.contrasts[..., None, :, :]).sum(-2)
+        mask, log_variance = mask_and_log_variance(terms)
+        log_blind = blind(frame, reach(frame.resolution))[0].log()
+        variance = (self.blend[0] * (log_variance + features.anchor) + self.blend[1] * log_blind).exp()
+        return variance, mask, Memory(past, wide, narrow)
+
+    def save(self, path: Path | str) -> None:
+        """Write the weights in float16 as a NumPy archive, which holds no code."""
+        arrays = {name: weight.half().numpy(force=True) for name, weight in self.state_dict().items()}
+        if not all(np.isfinite(array).all() for array in arrays.values()):
+            raise ValueError(f"{path} was not written: a weight is NaN or too large; train with a lower learning rate")
+        unfinished = Path(f"{path}.part")
+        with unfinished.open("wb") as file:
+            np.savez(file, allow_pickle=False, format_version=FORMAT_VERSION, **arrays)
+        os.replace(unfinished, path)
+
+    def _load(self, path: Path) -> None:
+        try:
+            with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                arrays = {name: torch.from_numpy(archive[name]) for name in archive}
+        except (ValueError, TypeError, zipfile.BadZipFile) as error:
+            raise ValueError(f"{path} holds no source model ({error}); pass a file that save() wrote") from error
+        version = arrays.pop("format_version", torch.tensor(0)).tolist()
+        shapes = {name: weight.shape for name, weight in self.state_dict().items()}
+        if version != FORMAT_VERSION or shapes != {name: array.shape for name, array in arrays.items()}:
+            raise ValueError(
+                f"{path} does not hold a source model of format version {FORMAT_VERSION} (its version is {version}); "
+                "pass a file that save() of this release wrote"
+            )
+        self.load_state_dict(arrays)
+
+
+def _select(frame: Frame, times: slice | None) -> Frame:
+    talkers, tail, mixture, average, elapsed = (field[:, times] for field in frame[:-1])
+    return Frame(talkers, tail, mixture, average, elapsed, frame.resolution)
