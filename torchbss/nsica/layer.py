@@ -1,6 +1,5 @@
 """The layer that tracks a moving mixture."""
 
-import copy
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -51,6 +50,7 @@ class NonStationaryICA(RecursiveLayer[TrackerState]):
         refit: Samples between fits of the shapes.
         shape_memory: Samples over which that fit forgets.
         max_condition: Shapes do not learn while the condition number of A is above this.
+        level_memory: For sources like speech: follow their levels over this many samples, with unit columns in A.
         unit_variance: Whether to return s itself. By default each source is scaled by the length of its column of A.
         seed: Of the random draws.
         backend: "auto", "torch" or "numba".
@@ -81,6 +81,7 @@ class NonStationaryICA(RecursiveLayer[TrackerState]):
         refit: int = 10,
         shape_memory: float = 2000.0,
         max_condition: float = 10.0,
+        level_memory: float | None = None,
         unit_variance: bool = False,
         seed: int = 0,
         backend: str = "auto",
@@ -115,6 +116,7 @@ class NonStationaryICA(RecursiveLayer[TrackerState]):
             learn_shapes=shapes is None,
             refit=whole_number("refit", refit, 1),
             shape_rate=1 / (1 + positive("shape_memory", shape_memory)),
+            level_rate=0.0 if level_memory is None else 1 / (1 + positive("level_memory", level_memory)),
             # ‖A‖ ‖A⁺‖ ≥ κ + 1/κ + sources - 2 needs no SVD, and is an equality for two sources.
             gate=max_condition + 1 / max_condition + self.sources - 2,
             unit_variance=bool(unit_variance),
@@ -147,6 +149,28 @@ class NonStationaryICA(RecursiveLayer[TrackerState]):
 
     def track(self, x: Tensor, lengths: Lengths = None, *, smooth: bool = False) -> Track:
         """The sources with the paths of A, its covariance and more. The layer's own state is left alone."""
+        return self._track(x, lengths, smooth, self.drift, self.noise)
+
+    @torch.no_grad()
+    def estimate_variances(self, x: Tensor, lengths: Lengths = None) -> Variances:
+        """The scalar `drift` and `noise` that maximise the innovations likelihood of all rows of `x` together."""
+        first = self._track(x, lengths, False, None, None)
+        learning = first.log_innovation != 0
+        if not learning.any():
+            raise ValueError(
+                f"the input has no sound past the {self._settings.warmup} samples of the warm-up; "
+                "pass a longer one, or lower warmup"
+            )
+
+        def log_likelihood(drift: float, noise: float) -> float:
+            return self._track(x, lengths, False, drift, noise).log_innovation.sum().item()
+
+        return maximize(log_likelihood, first.drift[learning].median().item(), first.noise[learning].median().item())
+
+    def _track(
+        self, x: Tensor, lengths: Lengths, smooth: bool, drift: Coefficient | None, noise: Coefficient | None
+    ) -> Track:
+        settings = self._settings._replace(learn_drift=drift is None, learn_noise=noise is None)
         check_signal(x, self.sensors)
         if lengths is not None:
             x = x.masked_fill(~inside_lengths(lengths, x), 0)
@@ -155,40 +179,17 @@ class NonStationaryICA(RecursiveLayer[TrackerState]):
         # The silence at the end brings out what the window delays, and gives an empty input one step.
         signal = pad(working(x).reshape(math.prod(batch), self.sensors, length), (0, self.latency + (length == 0)))
         with without_autocast(x.device):
-            model, state = self._model(signal), self._initial_state(signal)
+            model = build_model(self.transition, drift, noise, self._shapes, settings, signal)
+            state = self._initial_state(signal)
             if self._compiled(signal) or not len(signal):
-                y, path = trace_rows(signal, state, self._settings, model)
+                y, path = trace_rows(signal, state, settings, model)
             else:
-                y, _, path = step.advance(signal, state, self._settings, model)
-            y, *paths = assemble(signal, y, path, smooth, self._settings, model)
+                y, _, path = step.advance(signal, state, settings, model)
+            y, *paths = assemble(signal, y, path, smooth, settings, model)
         y = returned(y[..., :length], x.dtype).reshape(*batch, self.sources, length)
         return Track(y, *(field[:, :length].reshape(*batch, length, *field.shape[2:]) for field in paths))
 
-    @torch.no_grad()
-    def estimate_variances(self, x: Tensor, lengths: Lengths = None) -> Variances:
-        """The scalar `drift` and `noise` that maximise the innovations likelihood of all rows of `x` together."""
-        trial = copy.deepcopy(self)
-        trial.backend = "auto"
-
-        def run(drift: float | None, noise: float | None) -> Track:
-            trial._settings = self._settings._replace(learn_drift=drift is None, learn_noise=noise is None)
-            trial._hold("drift", drift)
-            trial._hold("noise", noise)
-            return trial.track(x, lengths)
-
-        first = run(None, None)
-        learning = first.log_innovation != 0
-        if not learning.any():
-            raise ValueError(
-                f"the input has no sound past the {self._settings.warmup} samples of the warm-up; "
-                "pass a longer one, or lower warmup"
-            )
-        guess = (field[learning].median().item() for field in (first.drift, first.noise))
-        return maximize(lambda drift, noise: run(drift, noise).log_innovation.double().sum().item(), *guess)
-
     def _hold(self, name: str, value: Coefficient | None) -> None:
-        if hasattr(self, name):
-            delattr(self, name)
         if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
             self.register_buffer(name, value, persistent=False)
         else:
@@ -214,6 +215,21 @@ class NonStationaryICA(RecursiveLayer[TrackerState]):
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, posterior={self.posterior!r}"
+
+
+def for_speech(sensors: int, sources: int, sample_rate: int, **options: Any) -> NonStationaryICA:
+    """The layer for an audio file, with the same times in seconds at every sample rate."""
+    whole_number("sensors (microphones)", sensors, 2)
+    rate, size = positive("sample_rate", sample_rate), sensors * whole_number("sources", sources, 1)
+    defaults: dict[str, Any] = {
+        "drift": 1e-7 * min(16000 / rate, 4) ** 2,  # the filter's memory goes as the inverse square root
+        "level_memory": 0.006 * rate,
+        "warmup": max(round(0.125 * rate), 2 * sensors),
+        "shapes": 1.0,
+        "likelihood": "laplace",
+        "draws": LANES * max(4, size),
+    }
+    return NonStationaryICA(sensors, sources, **defaults | options)
 
 
 def _multiple(name: str, value: int, factor: int, least: int) -> int:

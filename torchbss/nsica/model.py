@@ -74,6 +74,8 @@ def identity(size: int, like: Tensor) -> Tensor:
 def _split(covariance: Coefficient | None, size: int, like: Tensor) -> tuple[Tensor, Tensor]:
     if not isinstance(covariance, Tensor):
         return like.new_full((), 1.0 if covariance is None else covariance), identity(size, like)
+    if covariance.ndim == 0:
+        return covariance.to(like).clamp_min(0), identity(size, like)  # an optimiser may overshoot
     matrix = _matrix(covariance, size, like)
     level = matrix.diagonal().mean()
     return level, matrix / level

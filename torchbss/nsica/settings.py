@@ -12,6 +12,8 @@ CUSP = 1e-6  # added to s², which rounds the density's peak
 LOG_TAIL = math.log(50)  # past this, |s / w|^r grows only with its logarithm, so that outliers cannot overflow
 LAPLACE_LIMIT = 0.25  # Laplace's approximation is used while r times the noise in a source stays below this
 MAP_STEPS = 8
+LEVEL_FLOOR = 1e-6  # of a source's variance, over the mean of all, where they are followed
+DUAL_LOADING = 1e-3
 
 START_ANGLES = 32
 START_SHAPE_STRIDE = 3
@@ -52,6 +54,7 @@ class Settings(NamedTuple):
     learn_shapes: bool
     refit: int
     shape_rate: float
+    level_rate: float  # 0 for sources of constant variance
     gate: float  # the largest ‖A‖ ‖A⁺‖, in Frobenius norms, at which shapes learn
     unit_variance: bool
     seed: int

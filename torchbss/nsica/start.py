@@ -34,21 +34,23 @@ from torchbss.nsica.state import Belief
 def first_belief(x: Tensor, settings: Settings, model: Model) -> Belief:
     """From the warm-up `x` (batch, sensors, warmup), which must not be all zero."""
     mixing, s = search_mixing(x, settings.sources)
-    mean, grid = mixing.mT.flatten(1), shape_grid(x)
-    power = mean.square().sum(-1) / settings.sources
+    energies = mixing.square().sum(1)
+    scales = energies.sqrt() if settings.level_rate else torch.ones_like(energies)
+    mean, grid = (mixing / scales[:, None]).mT.flatten(1), shape_grid(x)
+    power, heard = mean.square().sum(-1) / settings.sources, energies.mean(-1)
     variance = START_VARIANCE * power[:, None, None]
     moments = powers(s, grid).mean(-2)
-    spread = matched_draws(x.new_zeros((), dtype=torch.int64), settings, x.dtype)[
-        :, : settings.draws * settings.particles
-    ]
+    spread = matched_draws(x.new_zeros((), dtype=torch.int64), settings, x.dtype)
+    spread = spread if settings.particles else spread[:, :0]
     return Belief(
         mean=mean,
         covariance=variance * identity(mean.shape[-1], x),
         particles=mean[..., None] + variance.sqrt() * spread,
         log_weights=x.new_full((len(x), spread.shape[-1]), -math.log(settings.draws)),
         drift=START_DRIFT * power if settings.learn_drift else model.drift.expand(len(x)),
-        noise=START_NOISE * power if settings.learn_noise else model.noise.clamp_min(NOISE_FLOOR * power),
+        noise=START_NOISE * heard if settings.learn_noise else model.noise.clamp_min(NOISE_FLOOR * heard),
         sensitivity=torch.zeros_like(mean),
+        scales=scales,
         shapes=fit_shapes(moments, grid) if settings.learn_shapes else model.shapes.expand(len(x), -1),
         moments=moments,
         moment_rate=torch.full_like(power, 1 / settings.warmup),

@@ -17,6 +17,7 @@ class Belief(NamedTuple):
     drift: Tensor  # (batch,): the level of Q
     noise: Tensor  # (batch,): the level of R
     sensitivity: Tensor  # (batch, size): d mean / d log drift
+    scales: Tensor  # (batch, sources): the sources' standard deviations, which are 1 unless they are followed
     shapes: Tensor  # (batch, sources)
     moments: Tensor  # (batch, sources, SHAPE_COUNT): running means of |s|^r
     moment_rate: Tensor  # (batch,): the share in them of the last sample taken
@@ -36,6 +37,7 @@ class Path(NamedTuple):
     covariance: Tensor
     drift: Tensor
     noise: Tensor
+    scales: Tensor
     shapes: Tensor
     log_innovation: Tensor
 
@@ -58,6 +60,7 @@ def initial_state(like: Tensor, settings: Settings) -> TrackerState:
         drift=like.new_full((batch,), START_DRIFT),
         noise=like.new_full((batch,), START_NOISE),
         sensitivity=like.new_zeros(batch, size),
+        scales=like.new_ones(batch, sources),
         shapes=like.new_full((batch, sources), 2.0),
         moments=like.new_ones(batch, sources, SHAPE_COUNT),
         moment_rate=like.new_full((batch,), 1 / settings.warmup),

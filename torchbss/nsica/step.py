@@ -42,7 +42,7 @@ def advance(x: Tensor, state: TrackerState, settings: Settings, model: Model) ->
         for rows, *seen in zip(*(field.unbind(1) for field in (active, *observations)), strict=True):
             updated, log_innovation = update(belief, Observation(*seen), settings, model, grid)
             belief = where_rows(rows, updated, belief)
-            trail.append((belief.mean, belief.covariance, belief.drift, belief.noise, belief.shapes, log_innovation))
+            trail.append((*(getattr(belief, name) for name in Path._fields[:-1]), log_innovation))
     path = Path(*(torch.stack(field, 1) for field in zip(*trail, strict=True)))
     path = path._replace(log_innovation=path.log_innovation.masked_fill(~learning, 0))
 
@@ -54,7 +54,7 @@ def advance(x: Tensor, state: TrackerState, settings: Settings, model: Model) ->
 
 def recover(x: Tensor, path: Path, started: Tensor, settings: Settings, model: Model) -> Tensor:
     """The sources (21) along `path`. Where not `started` (batch, time), the first sensors pass through."""
-    mixing = as_matrix(path.mean, settings.sensors)
+    mixing = as_matrix(path.mean, settings.sensors) * path.scales[..., None, :]
     whitener = model.whitener * path.noise.rsqrt()[..., None, None]
     s = most_probable(whitener @ mixing, times(whitener, x.mT * started[..., None]), path.shapes)
     if not settings.unit_variance:

@@ -16,7 +16,7 @@ class Track(NamedTuple):
     """Estimates for each sample. Those of the warm-up are the first that the filter or smoother has."""
 
     sources: Tensor  # (..., sources, time)
-    mixing: Tensor  # (..., time, sensors, sources): the posterior mean of A, for sources of unit variance
+    mixing: Tensor  # (..., time, sensors, sources): the posterior mean of A
     covariance: Tensor  # (..., time, sensors × sources, sensors × sources): that of A's stacked columns
     shapes: Tensor  # (..., time, sources)
     drift: Tensor  # (..., time): the mean of Q's diagonal

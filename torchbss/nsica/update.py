@@ -13,8 +13,10 @@ from torchbss.nsica.model import Model, identity
 from torchbss.nsica.settings import (
     DRIFT_RANGE,
     DRIFT_RATE,
+    DUAL_LOADING,
     LAPLACE_LIMIT,
     LARGEST_RESIDUAL,
+    LEVEL_FLOOR,
     NOISE_FLOOR,
     NOISE_RATE,
     RESAMPLING_THRESHOLD,
@@ -38,15 +40,22 @@ class Observation(NamedTuple):
 def update(belief: Belief, seen: Observation, settings: Settings, model: Model, grid: Tensor) -> tuple[Belief, Tensor]:
     """The next belief, and the log of the innovations probability (14)."""
     sensors, sources = settings.sensors, settings.sources
-    process_noise = belief.drift[:, None, None] * model.drift_pattern
+    drift = belief.drift if settings.learn_drift else model.drift.expand_as(belief.drift)
+    process_noise = drift[:, None, None] * model.drift_pattern
     predicted = times(model.transition, belief.mean)
     uncertainty = loaded(kalman.predict(belief.covariance, model.transition, process_noise), predicted)
-    power = (predicted.square() + diagonal(uncertainty)).sum(-1) / sources
-    floor = NOISE_FLOOR * power * model.whitener.square().sum() / sensors
+    energies = as_matrix(predicted.square() + diagonal(uncertainty), sensors).sum(1)
+    scales = belief.scales
+    floor = NOISE_FLOOR * (energies * scales.square()).mean(-1) * model.whitener.square().sum() / sensors
     noise = torch.maximum(belief.noise if settings.learn_noise else model.noise, floor)
     whitener = model.whitener * noise.rsqrt()[:, None, None]
     mixing, x = whitener @ as_matrix(predicted, sensors), times(whitener, seen.x)
-    s, variances, _ = _linear_estimate(mixing, x)
+    s, variances, _ = _linear_estimate(mixing * scales[:, None], x)
+    if settings.level_rate:
+        # The levels take this sample in first, so that an onset is not read as a jump of A.
+        levels = scales.square() * (1 + settings.level_rate * (s.square() + variances - 1))
+        scales = (levels + settings.level_rate * LEVEL_FLOOR * levels.mean(-1, keepdim=True)).sqrt()
+        s, variances, _ = _linear_estimate(mixing * scales[:, None], x)
 
     # Draws scatter about one centre with covariance Σ, or about each particle with covariance Q.
     if settings.particles:
@@ -59,17 +68,23 @@ def update(belief: Belief, seen: Observation, settings: Settings, model: Model, 
     projection = whitener
     if sensors > sources:
         # Outside the span of A, x = A s + noise is linear in A, and too sharp for draws to hit: Kalman's update.
-        basis = orthonormal(mixing)
+        basis = orthonormal(mixing * scales[:, None])
         projection, outside = basis.mT @ whitener, identity(sensors, x) - basis @ basis.mT
-        measurement = (s[:, None, :, None] * (outside @ whitener)[:, :, None]).flatten(2)
+        measurement = ((s * scales)[:, None, :, None] * (outside @ whitener)[:, :, None]).flatten(2)
         target = times(outside, x)[..., None]
         centres, scatter, log_fit = _condition(centres, scatter, measurement, target)
         scatter, log_weights = loaded(scatter, predicted), log_weights + log_fit
         log_weights = log_weights - (sensors - sources) / 2 * math.log(2 * math.pi)
 
     cloud = centres + cholesky(scatter) @ seen.spread
+    candidates = as_matrix(cloud.mT, sensors)
+    if settings.level_rate:
+        # The levels carry all scale, so the columns have unit length.
+        candidates = candidates * candidates.square().sum(-2, keepdim=True).rsqrt()
+        cloud = candidates.mT.flatten(2).mT
+        candidates = candidates * scales[:, None, None] * _level_neutral(candidates, as_matrix(predicted, sensors))
     offsets = _offsets(seen.offsets, belief.shapes, variances, settings)
-    candidates = projection[:, None] @ as_matrix(cloud.mT, sensors)
+    candidates = projection[:, None] @ candidates
     log_weights = log_weights + log_likelihood(candidates, projection @ seen.evidence, belief.shapes, offsets).mean(-1)
     log_innovation = log_weights.logsumexp(-1) + diagonal(whitener).log().sum(-1)
     weights = log_weights.softmax(-1)
@@ -95,11 +110,12 @@ def update(belief: Belief, seen: Observation, settings: Settings, model: Model, 
     if settings.learn_noise and sensors > sources:
         residual = ((target - measurement @ cloud).square().sum(1) * weights).sum(-1) / (sensors - sources)
         noise = noise * (1 + NOISE_RATE * (residual.clamp_max(LARGEST_RESIDUAL) - 1))  # on-line EM
-    belief = belief._replace(mean=mean, covariance=covariance, noise=noise)
+    belief = belief._replace(mean=mean, covariance=covariance, drift=drift, noise=noise, scales=scales)
     if settings.learn_drift:
-        belief = _learn_drift(belief, predicted, uncertainty, power, model)
+        belief = _learn_drift(belief, predicted, uncertainty, energies.mean(-1), model)
     if settings.learn_shapes:
-        belief = _learn_shapes(belief, whitener @ as_matrix(mean, sensors), x, seen.refit, settings, grid)
+        mixing = whitener @ as_matrix(mean, sensors) * scales[:, None]
+        belief = _learn_shapes(belief, mixing, x, seen.refit, settings, grid)
     return belief, log_innovation
 
 
@@ -109,6 +125,17 @@ def _linear_estimate(mixing: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]
     covariance = torch.linalg.inv_ex(precision).inverse
     variances = diagonal(covariance)
     return times(covariance, times(mixing.mT, x)), variances, diagonal(precision).sum(-1) * variances.sum(-1)
+
+
+def _level_neutral(candidates: Tensor, mixing: Tensor) -> Tensor:
+    """Factors for the columns of each candidate that make the diagonal of `mixing`⁺ candidate one, to first order.
+
+    A candidate then gains nothing by changing a source's level. Otherwise the column of a source that pauses is drawn
+    onto an active one, because that shrinks det A.
+    """
+    gram = mixing.mT @ mixing + DUAL_LOADING * identity(mixing.shape[-1], mixing)
+    duals = torch.linalg.solve_ex(gram, mixing.mT).result.mT
+    return ((mixing[:, None] - candidates) * duals[:, None]).sum(-2, keepdim=True).exp()
 
 
 def _condition(centres: Tensor, scatter: Tensor, measurement: Tensor, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -141,7 +141,7 @@ def antithetic(seed: int, position: int, stream: int, flat: np.ndarray, out: np.
 
 @routine
 def matched_draws(seed: int, position: int, work: DrawWork, out: np.ndarray) -> None:
-    antithetic(seed, position, MIXING_DRAWS, work.normals, work.raw)
+    antithetic(seed, position, np.int64(MIXING_DRAWS), work.normals, work.raw)
     second_moments(work.raw, work.equal_weights, work.square)
     cholesky(work.square, work.factor)
     invert_lower(work.factor, work.square)

@@ -50,5 +50,5 @@ def trace_rows(x: Tensor, state: TrackerState, settings: Settings, model: Model)
 
 
 def _path_shapes(length: int, settings: Settings) -> list[tuple[int, ...]]:
-    size = settings.sensors * settings.sources
-    return [(length, *shape) for shape in ((size,), (size, size), (), (), (settings.sources,), ())]
+    size, each = settings.sensors * settings.sources, (settings.sources,)
+    return [(length, *shape) for shape in ((size,), (size, size), (), (), each, each, ())]

@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
+from numba import njit
 
-from torchbss.core.compiling import kernel
 from torchbss.core.draws_kernel import fill_uniform
 from torchbss.nsica.kernel.sources import linear_estimate, most_probable, set_widths
 from torchbss.nsica.kernel.update import update
@@ -14,7 +14,8 @@ from torchbss.nsica.settings import WINDOW_DRAWS, Settings
 from torchbss.nsica.state import Path, TrackerState
 
 
-@kernel
+# `compiling.kernel` without reference counts: nothing below allocates, and counting would cost a third of the time.
+@njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False)
 def run(
     x: np.ndarray,
     due: np.ndarray,
@@ -36,7 +37,7 @@ def run(
     """
     belief, recent, evidence = state.belief, state.recent, work.evidence
     sensors, sources, warmup, window = settings.sensors, settings.sources, settings.warmup, settings.window
-    mean, covariance, shapes = belief.mean, belief.covariance, belief.shapes
+    mean, covariance, scales, shapes = belief.mean, belief.covariance, belief.scales, belief.shapes
     for t in range(begin, len(x)):
         position, sound, log_innovation = state.position[()], False, 0.0
         for n in range(sensors):
@@ -51,7 +52,7 @@ def run(
         if sound and position > warmup:
             lag = 0
             if window and not settings.average:
-                fill_uniform(work.uniforms[:1], settings.seed, position, WINDOW_DRAWS)
+                fill_uniform(work.uniforms[:1], settings.seed, position, np.int64(WINDOW_DRAWS))
                 lag = int(np.float32(2 * window + 1) * np.float32(work.uniforms[0]))
             for sample in range(len(evidence)):
                 for n in range(sensors):
@@ -63,19 +64,19 @@ def run(
             for m in range(sources):
                 y[m, t] = due[t, m]
         else:
-            linear_estimate(mean, due[t], model.whitener, np.float64(belief.noise[()]), linear)
+            linear_estimate(mean, scales, due[t], model.whitener, np.float64(belief.noise[()]), linear)
             set_widths(shapes, linear.vectors)
             most_probable(shapes, linear)
             for m in range(sources):
                 energy = 0.0
                 for n in range(sensors):
                     energy += mean[m * sensors + n] * mean[m * sensors + n]
-                y[m, t] = linear.s[m] * (1.0 if settings.unit_variance else math.sqrt(energy))
+                y[m, t] = linear.s[m] * (1.0 if settings.unit_variance else scales[m] * math.sqrt(energy))
 
         if len(path.mean):
             path.drift[t], path.noise[t], path.log_innovation[t] = belief.drift[()], belief.noise[()], log_innovation
             for m in range(sources):
-                path.shapes[t, m] = shapes[m]
+                path.scales[t, m], path.shapes[t, m] = scales[m], shapes[m]
             for i in range(len(mean)):
                 path.mean[t, i] = mean[i]
                 for j in range(len(mean)):

@@ -38,7 +38,9 @@ def set_widths(shapes: np.ndarray, vectors: np.ndarray) -> float:
 
 
 @routine
-def linear_estimate(mean: np.ndarray, x: np.ndarray, pattern: np.ndarray, noise: float, work: SourceWork) -> float:
+def linear_estimate(
+    mean: np.ndarray, scales: np.ndarray, x: np.ndarray, pattern: np.ndarray, noise: float, work: SourceWork
+) -> float:
     """Whiten A and x, and find the mean and variances that Gaussian sources would have. Returns (‖A‖ ‖A⁺‖)²."""
     whitener, mixing, white, s, vectors, gram, precision, factor = work
     sources, sensors = mixing.shape
@@ -50,7 +52,7 @@ def linear_estimate(mean: np.ndarray, x: np.ndarray, pattern: np.ndarray, noise:
             value = 0.0
             for n in range(sensors):
                 value += whitener[i, n] * mean[m * sensors + n]
-            mixing[m, i] = value
+            mixing[m, i] = value * scales[m]
     times(whitener, x, white)
     times(mixing, white, s)
     multiply_transposed(mixing, mixing, gram)

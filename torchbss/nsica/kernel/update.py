@@ -3,9 +3,12 @@
 import math
 
 import numpy as np
+from numba import njit
 
 from torchbss.core.compiling import routine
 from torchbss.core.draws_kernel import fill_uniform
+from torchbss.core.lane_math import exp, sqrt
+from torchbss.core.lanes import LANES, reals, zero
 from torchbss.core.resampling_kernel import draw_ancestors, effective_sample_size, normalize
 from torchbss.nsica.kernel.algebra import (
     antithetic,
@@ -22,6 +25,7 @@ from torchbss.nsica.kernel.algebra import (
     transform,
 )
 from torchbss.nsica.kernel.sources import (
+    DRIVE,
     LOG_WIDTHS,
     VARIANCES,
     add_log_likelihood,
@@ -35,8 +39,10 @@ from torchbss.nsica.model import Model
 from torchbss.nsica.settings import (
     DRIFT_RANGE,
     DRIFT_RATE,
+    DUAL_LOADING,
     LAPLACE_LIMIT,
     LARGEST_RESIDUAL,
+    LEVEL_FLOOR,
     NOISE_FLOOR,
     NOISE_RATE,
     RESAMPLING_DRAWS,
@@ -48,7 +54,7 @@ from torchbss.nsica.settings import (
 from torchbss.nsica.state import Belief
 
 
-@routine
+@njit(inline="always")  # as a function of its own, LLVM would optimise it and all that it calls once more
 def update(
     belief: Belief,
     x: np.ndarray,
@@ -65,8 +71,10 @@ def update(
     mean, covariance, particles, kept_log_weights = belief.mean, belief.covariance, belief.particles, belief.log_weights
     predicted, uncertainty, scatter = work.predicted, work.uncertainty, work.scatter
     cloud, spread, log_weights, weights = work.cloud, work.spread, work.log_weights, work.weights
-    shapes, size = belief.shapes, len(mean)
+    scales, shapes, size = belief.scales, belief.shapes, len(mean)
 
+    if not settings.learn_drift:
+        belief.drift[()] = model.drift[()]
     times(model.transition, mean, predicted)
     multiply(model.transition, covariance, drawing.square)
     multiply_transposed(drawing.square, model.transition, uncertainty)
@@ -77,14 +85,19 @@ def update(
             scatter[i, j] = process_noise if settings.particles else uncertainty[i, j]
     load(uncertainty, predicted)
     load(scatter, predicted)
-    power, gain = 0.0, 0.0
+    power, heard, gain = 0.0, 0.0, 0.0
     for i in range(size):
-        power += (predicted[i] * predicted[i] + uncertainty[i, i]) / sources
+        energy = (predicted[i] * predicted[i] + uncertainty[i, i]) / sources
+        power += energy
+        heard += energy * scales[i // sensors] * scales[i // sensors]
     for i in range(sensors):
         for j in range(sensors):
             gain += model.whitener[i, j] * model.whitener[i, j] / sensors
-    noise = max(belief.noise[()] if settings.learn_noise else model.noise[()], NOISE_FLOOR * power * gain)
-    linear_estimate(predicted, x, model.whitener, noise, linear)
+    noise = max(belief.noise[()] if settings.learn_noise else model.noise[()], NOISE_FLOOR * heard * gain)
+    linear_estimate(predicted, scales, x, model.whitener, noise, linear)
+    if settings.level_rate:
+        _follow_levels(scales, linear.s, linear.vectors[VARIANCES], settings.level_rate)
+        linear_estimate(predicted, scales, x, model.whitener, noise, linear)
     log_innovation = set_widths(shapes, linear.vectors)
     for n in range(sensors):
         log_innovation += math.log(linear.whitener[n, n])
@@ -104,7 +117,7 @@ def update(
     projection = linear.whitener
     if sensors > sources:
         projection = work.projection
-        _measure_outside(linear.whitener, linear.mixing, linear.x, linear.s, projection, outside)
+        _measure_outside(linear.whitener, linear.mixing, linear.x, linear.s, scales, projection, outside)
         log_innovation += _condition(cloud, scatter, log_weights, spread, outside)
         log_innovation -= (sensors - sources) / 2 * math.log(2 * math.pi)
         load(scatter, predicted)
@@ -116,6 +129,10 @@ def update(
     for i in range(size):
         for p in range(draws):
             cloud[i, p] += moves[i, p]
+    candidates = cloud
+    if settings.level_rate:
+        candidates = spread
+        _level_neutral(cloud, predicted, scales, linear, candidates)
 
     holds = settings.laplace
     for m in range(sources):
@@ -123,10 +140,10 @@ def update(
         holds &= shapes[m] > 1 and shapes[m] * shapes[m] * linear.vectors[VARIANCES, m] < LAPLACE_LIMIT**2
     count = settings.source_draws if settings.monte_carlo and not holds else 1
     if count > 1:
-        antithetic(settings.seed, position, SOURCE_DRAWS, work.normals, work.offsets)
+        antithetic(settings.seed, position, np.int64(SOURCE_DRAWS), work.normals, work.offsets)
     multiply_transposed(work.evidence, projection, work.projected)
     log_widths = linear.vectors[LOG_WIDTHS]
-    add_log_likelihood(cloud, projection, work.projected, shapes, log_widths, work.offsets, count, log_weights)
+    add_log_likelihood(candidates, projection, work.projected, shapes, log_widths, work.offsets, count, log_weights)
     log_innovation += normalize(log_weights, weights)
 
     times(cloud, weights, mean)
@@ -144,7 +161,7 @@ def update(
     if settings.particles:
         due = effective < RESAMPLING_THRESHOLD * draws
         if due:
-            fill_uniform(work.uniforms, settings.seed, position, RESAMPLING_DRAWS)
+            fill_uniform(work.uniforms, settings.seed, position, np.int64(RESAMPLING_DRAWS))
             draw_ancestors(weights, work.uniforms, settings.scheme, work.ancestors)
         equal, ancestors = -math.log(draws), work.ancestors
         for p in range(draws):
@@ -175,7 +192,7 @@ def update(
 
     if settings.learn_shapes:
         moments = belief.moments
-        if linear_estimate(mean, x, model.whitener, noise, linear) <= settings.gate * settings.gate:
+        if linear_estimate(mean, scales, x, model.whitener, noise, linear) <= settings.gate * settings.gate:
             rate = max(belief.moment_rate[()] / (1.0 + belief.moment_rate[()]), settings.shape_rate)
             belief.moment_rate[()] = rate
             for m in range(sources):
@@ -189,8 +206,56 @@ def update(
 
 
 @routine
+def _follow_levels(scales: np.ndarray, s: np.ndarray, variances: np.ndarray, rate: float) -> None:
+    average = 0.0
+    for m in range(len(s)):
+        scales[m] *= math.sqrt(1 + rate * (s[m] * s[m] + variances[m] - 1))
+        average += scales[m] * scales[m] / len(s)
+    for m in range(len(s)):
+        scales[m] = math.sqrt(scales[m] * scales[m] + rate * LEVEL_FLOOR * average)
+
+
+@routine
+def _level_neutral(cloud: np.ndarray, mean: np.ndarray, scales: np.ndarray, work: SourceWork, out: np.ndarray) -> None:
+    """Give the columns in `cloud` unit length, and fill `out` with the candidates that the likelihood sees."""
+    sources, sensors = work.mixing.shape
+    duals, gram, column = work.mixing, work.gram, work.vectors[DRIVE]
+    for m in range(sources):
+        for j in range(sources):
+            gram[m, j] = DUAL_LOADING * (m == j)
+            for n in range(sensors):
+                gram[m, j] += mean[m * sensors + n] * mean[j * sensors + n]
+    cholesky(gram, work.factor)
+    for n in range(sensors):
+        for m in range(sources):
+            column[m] = mean[m * sensors + n]
+        solve(work.factor, column)
+        for m in range(sources):
+            duals[m, n] = column[m]
+    tiles, draws, candidates = cloud.shape[1] // LANES, reals(cloud), reals(out)
+    for m in range(sources):
+        first = m * sensors
+        for tile in range(tiles):
+            energy, change = zero(draws), zero(draws)
+            for i in range(first, first + sensors):
+                energy += draws[i * tiles + tile] * draws[i * tiles + tile]
+            for i in range(first, first + sensors):
+                draws[i * tiles + tile] /= sqrt(energy)
+                change += (mean[i] - draws[i * tiles + tile]) * duals[m, i - first]
+            factor = scales[m] * exp(change)
+            for i in range(first, first + sensors):
+                candidates[i * tiles + tile] = factor * draws[i * tiles + tile]
+
+
+@routine
 def _measure_outside(
-    whitener: np.ndarray, mixing: np.ndarray, x: np.ndarray, s: np.ndarray, projection: np.ndarray, work: OutsideWork
+    whitener: np.ndarray,
+    mixing: np.ndarray,
+    x: np.ndarray,
+    s: np.ndarray,
+    scales: np.ndarray,
+    projection: np.ndarray,
+    work: OutsideWork,
 ) -> None:
     """Split the whitened sample into its part within the span of A, and a linear measurement of a."""
     sources, sensors = mixing.shape
@@ -207,7 +272,7 @@ def _measure_outside(
     for i in range(sensors):
         for m in range(sources):
             for n in range(sensors):
-                work.measurement[i, m * sensors + n] = s[m] * whitened[i, n]
+                work.measurement[i, m * sensors + n] = s[m] * scales[m] * whitened[i, n]
 
 
 @routine
