@@ -33,13 +33,13 @@ def make_plan(model: Model, settings: Settings) -> Plan:
 def absorb_sample(filters: Bank, path: Tensor, observed: Tensor, level: Tensor, plan: Plan) -> tuple[Bank, Tensor]:
     """Take the first sample of `path` into every filter. Also returns log p(s, y | the past).
 
-    An update that would make a source unstable leaves its AR coefficients as they were.
+    An update that would make a stable source unstable leaves its AR coefficients as they were.
     """
     settings = plan.settings
     targets = torch.cat([path[:, :, 0], observed[:, None].expand(-1, settings.particles, -1)], -1)
     after, fit = absorb(filters, plan.model, path.flatten(2)[..., plan.places], targets, level)
-    stable = is_stable(after.mean[:, :, : settings.sources, : settings.ar_order])
-    allowed = pad(stable, (0, 0, 0, settings.sensors), value=True)
+    was, would_be = is_stable(torch.stack([filters.mean, after.mean])[..., : settings.sources, : settings.ar_order])
+    allowed = pad(would_be >= was, (0, 0, 0, settings.sensors), value=True)
     return after._replace(mean=torch.where(allowed, after.mean, filters.mean)), fit
 
 

@@ -13,9 +13,8 @@ from torchbss.particle.state import Bank, Model, Settings
 
 _FIRST_AR = 0.9  # a mildly low-pass source
 _DECAY_WIDTH = 0.15  # W in (30)
-_TAP_VARIANCE, _TAP_DRIFT = 0.1, 4e-4  # at the first tap
-_SOURCE_SHARE, _SENSOR_SHARE = 0.04, 0.04  # of the input's power
-_PULLED_RADIUS = 0.99
+_TAP_VARIANCE, _TAP_DRIFT = 0.2, 2e-4  # at the first tap
+_SOURCE_SHARE, _SENSOR_SHARE = 0.04, 0.03  # of the input's power
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -27,16 +26,16 @@ class Prior:
     gives each row of the batch its own prior. A decay has the shape of its noise.
 
     Args:
-        ar_mean: By default 0.9 and then zeros. If it is unstable, its poles are pulled in to a radius of 0.99.
+        ar_mean: By default 0.9 and then zeros. An unstable one is kept stable once the data have made it so.
         ar_variance: The variance about that mean.
         ar_drift: The variance of a step, the diagonal of Σ_a in (4).
         ar_decay: a_a in (4).
         channel_mean: By default source n reaches sensor n alone, with gain 1 and no delay.
-        channel_variance: By default 0.1 at the first tap, falling as in (30).
-        channel_drift: The diagonal of Σ_h in (8). By default 4e-4 at the first tap, falling likewise.
+        channel_variance: By default 0.2 at the first tap, falling as in (30).
+        channel_drift: The diagonal of Σ_h in (8). By default 2e-4 at the first tap, falling likewise.
         channel_decay: a_h in (8).
         source_noise: The most likely σ_v². By default 4 % of the input's running mean power.
-        sensor_noise: The most likely σ_w², with the same default.
+        sensor_noise: The most likely σ_w². By default 3 % of it.
         source_noise_weight: How many samples that belief is worth, 2 (α + 1). `math.inf` fixes the variance.
         sensor_noise_weight: The same for σ_w².
         source_noise_memory: Samples over which evidence on σ_v² fades. With `math.inf` it never does.
@@ -53,9 +52,9 @@ class Prior:
     channel_decay: Any = 0.9999
     source_noise: Any = None
     sensor_noise: Any = None
-    source_noise_weight: Any = 10.0
-    sensor_noise_weight: Any = 30.0
-    source_noise_memory: Any = 1000.0
+    source_noise_weight: Any = 4.0
+    sensor_noise_weight: Any = 100.0
+    source_noise_memory: Any = 200.0
     sensor_noise_memory: Any = 1000.0
 
 
@@ -95,9 +94,7 @@ def resolve(prior: Prior, settings: Settings) -> tuple[Bank, Model]:
 
     def build(group: str, owner: str, share: float, *shape: int) -> tuple[Bank, Model]:
         mean, variance, drift = (field(f"{group}_{name}", *shape) for name in ("mean", "variance", "drift"))
-        if group == "ar":
-            mean = _stabilised(mean)
-        else:
+        if group == "channel":
             mean, variance, drift = (value.mT.flatten(2) for value in (mean, variance, drift))
         mean, variance, drift = (pad(v, (0, max(settings.sizes) - v.shape[-1])) for v in (mean, variance, drift))
         nothing, blind = mean.new_zeros(1, shape[0]), getattr(prior, f"{owner}_noise") is None
@@ -151,10 +148,3 @@ def _checked(name: str, given: Any, shape: tuple[int, ...]) -> Tensor:
         raise ValueError(
             f"the prior's {name} has shape {tuple(value.shape)}; it must broadcast to {shape}, or to (rows, *{shape})"
         ) from None
-
-
-def _stabilised(ar: Tensor) -> Tensor:
-    order = ar.shape[-1]
-    shift = torch.eye(order - 1, order, device="cpu").expand(*ar.shape[:-1], -1, -1)
-    radius = torch.linalg.eigvals(torch.cat([ar[..., None, :], shift], -2)).abs().amax(-1, keepdim=True)
-    return ar * torch.where(radius < 1, 1, _PULLED_RADIUS / radius) ** torch.arange(1, order + 1, device="cpu")

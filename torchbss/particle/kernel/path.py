@@ -34,9 +34,11 @@ def absorb_sample(
         else:
             n, regressors, stride, target = settings.taps * sources, path, 1, observed[index - sources]
         fit += absorb(before, after, model, n, regressors, stride, target, level, work)
-        margin = stability(work, n, work + n) if is_source else zero(path) + 1
+        allowed = zero(path) + 1
+        if is_source:
+            allowed = where_positive(stability(before, n, work + n), stability(work, n, work + n), allowed)
         for i in range(n):
-            after[i] = where_positive(margin, work[i], before[i])
+            after[i] = where_positive(allowed, work[i], before[i])
         before, after, model = before + filter_size(n), after + filter_size(n), model + (DRIFT + n)
     return fit
 
