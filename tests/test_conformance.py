@@ -5,6 +5,7 @@ import io
 import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 import pytest
@@ -16,6 +17,7 @@ from torch._subclasses import FakeTensorMode
 from torch.nn.functional import pad
 
 import torchbss
+from torchbss import npca
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,19 @@ class Case:
 
 
 CASES = [
-    Case("Separator", lambda **options: torchbss.Separator(3, 2, 500, **options), samples=130),
+    Case("Separator", partial(torchbss.Separator, 3, 2, 500), samples=130),
+    Case(
+        "OfflineSeparator",
+        partial(torchbss.OfflineSeparator, 2, 2, 500, window_ms=32, block=0.1),
+        samples=56,
+        learned="directions",
+    ),
+    Case("KalmanNPCA", partial(torchbss.KalmanNPCA, 2, 2), samples=40),
+    Case("KalmanNPCA-moving", partial(torchbss.KalmanNPCA, 3, 2, 1e-4, emphasis=0.9), samples=40),
+    *(
+        Case(rival.__name__, partial(rival, 2, 2), samples=24)
+        for rival in (npca.LMSNPCA, npca.RLSNPCA, npca.NaturalGradientRLS, npca.NaturalGradientICA, npca.EASI)
+    ),
 ]
 
 
@@ -255,7 +269,7 @@ def test_gradients_stay_finite_through_silence_and_padding(build, x):
 
 def test_detach_cuts_the_graph_of_a_stream(build, x):
     layer = build("auto")
-    head, tail = (part.clone().requires_grad_() for part in x.tensor_split(2, -1))
+    head, tail = (part.clone().requires_grad_() for part in (x, x.flip(-1)))
     layer.stream(head)
     assert torch.autograd.grad(layer.stream(tail.detach()).abs().square().sum(), head)[0].any()
     layer.detach_()
@@ -332,22 +346,18 @@ def test_copies_go_their_own_way(layer, x):
         assert_close(other.stream(x), expected)
 
 
-def test_threads_do_not_change_the_result(build, x):
-    x, threads = single(x).repeat(1, 1, 2100 // x.shape[-1] + 1), torch.get_num_threads()
-    try:
-        torch.set_num_threads(1)
-        expected = build("numba")(x)
-        torch.set_num_threads(2)
-        assert_close(build("numba")(x), expected)
-    finally:
-        torch.set_num_threads(threads)
+def test_threads_do_not_change_the_result(build, x, monkeypatch):
+    expected = build("numba")(x)
+    monkeypatch.setattr("torchbss.core.layer._SAMPLES_WORTH_A_THREAD", 1)
+    monkeypatch.setattr("torch.get_num_threads", lambda: 3)
+    assert_close(build("numba")(x), expected)
 
 
 def test_the_torch_path_never_reads_a_value_or_mixes_devices(build, x):
     """Fake tensors refuse `.item()`, a branch on data, and a CPU constant beside a tensor of another device."""
     layer = build("auto").to("meta")
     with FakeTensorMode(allow_non_fake_inputs=True):
-        chunk = torch.empty(3, layer.sensors, layer.latency + 3, dtype=single(x).dtype, device="meta")
+        chunk = torch.empty(3, layer.sensors, 3, dtype=single(x).dtype, device="meta")
         y = layer(chunk, torch.empty(3, dtype=torch.int64, device="meta"))
     assert y.shape == (3, layer.sources, chunk.shape[-1])
     assert y.device.type == "meta"

@@ -5,14 +5,33 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchbss.api import separate
-    from torchbss.room import Separator
+    from torchbss.npca import KalmanNPCA
+    from torchbss.nsica import NonStationaryICA
+    from torchbss.particle import MarginalizedParticleFilter
+    from torchbss.room import OfflineSeparator, Separator
+    from torchbss.statespace import NaturalGradient, StateSpaceDeconvolution
 
 __version__ = "0.1.0"
-__all__ = ["Separator", "separate"]
+__all__ = [
+    "KalmanNPCA",
+    "MarginalizedParticleFilter",
+    "NaturalGradient",
+    "NonStationaryICA",
+    "OfflineSeparator",
+    "Separator",
+    "StateSpaceDeconvolution",
+    "separate",
+]
 
 # Names load on first use, so that `torchbss --help` does not wait for torch.
 _HOMES = {
+    "KalmanNPCA": "npca",
+    "MarginalizedParticleFilter": "particle",
+    "NaturalGradient": "statespace",
+    "NonStationaryICA": "nsica",
+    "OfflineSeparator": "room",
     "Separator": "room",
+    "StateSpaceDeconvolution": "statespace",
     "separate": "api",
 }
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from importlib import import_module
 from typing import Any
 
 import torchbss
@@ -20,8 +21,24 @@ class Task:
     options: dict[str, Any] = field(default_factory=dict)
 
 
+def _room(task: Task) -> Any:
+    separator = torchbss.Separator if task.causal else torchbss.OfflineSeparator
+    return separator(task.sensors, task.sources, task.sample_rate, **task.options)
+
+
+def _for_speech(package: str) -> Callable[[Task], Any]:
+    """The builder of a paper's layer, with the settings that suit an audio file. These layers are all causal."""
+
+    def build(task: Task) -> Any:
+        module = import_module(f"torchbss.{package}.layer")
+        return module.for_speech(task.sensors, task.sources, task.sample_rate, **task.options)
+
+    return build
+
+
 METHODS: dict[str, Callable[[Task], Any]] = {
-    "room": lambda task: torchbss.Separator(task.sensors, task.sources, task.sample_rate, **task.options),
+    "room": _room,
+    **{package: _for_speech(package) for package in ("npca", "nsica", "particle", "statespace")},
 }
 
 

@@ -1,11 +1,14 @@
 """The precision that recursions run in: never under float32, whatever autocast or the input say."""
 
+import copy
 from contextlib import AbstractContextManager, nullcontext
 from itertools import chain
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
+
+M = TypeVar("M", bound=nn.Module)
 
 
 def working(x: Tensor) -> Tensor:
@@ -25,8 +28,14 @@ def without_autocast(device: torch.device) -> AbstractContextManager[object]:
     return nullcontext()
 
 
-def call_in_precision(module: nn.Module, dtype: torch.dtype, *arguments: Any) -> Any:
-    """Call `module` with its weights cast to `dtype`, the precision of the recursion that it is part of."""
-    weights = chain(module.named_parameters(), module.named_buffers())
-    cast = {name: weight.to(dtype) for name, weight in weights if weight.is_floating_point() and weight.dtype != dtype}
-    return torch.func.functional_call(module, cast, arguments) if cast else module(*arguments)
+def in_precision(module: M, dtype: torch.dtype) -> M:
+    """`module`, or a view of it whose weights are cast to `dtype` and pass their gradients back."""
+    weights = [weight for weight in chain(module.parameters(), module.buffers()) if weight.is_floating_point()]
+    if all(weight.dtype == dtype for weight in weights):
+        return module
+    # A copy, since functional_call would swap the weights under other threads.
+    return copy.deepcopy(module, {id(weight): weight.to(dtype) for weight in weights})
+
+
+def call_in_precision(module: nn.Module, dtype: torch.dtype, *arguments: object) -> Any:
+    return in_precision(module, dtype)(*arguments)

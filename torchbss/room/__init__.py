@@ -1,6 +1,7 @@
 """Talkers in a real room."""
 
 from torchbss.room.layer import Separator
+from torchbss.room.offline.layer import OfflineSeparator
 from torchbss.room.source_model import BlindSourceModel, Frame, SourceModel
 
-__all__ = ["BlindSourceModel", "Frame", "Separator", "SourceModel"]
+__all__ = ["BlindSourceModel", "Frame", "OfflineSeparator", "Separator", "SourceModel"]

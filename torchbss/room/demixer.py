@@ -6,6 +6,13 @@ from torch import Tensor
 from torchbss.room.settings import LEAST_LOADING, LOADING
 
 
+def initial_filters(sensors: int, sources: int, like: Tensor) -> Tensor:
+    """Filter k starts on microphone k, with a little of all others in case that one is dead or a copy."""
+    sensor, talker = (torch.arange(n, dtype=like.dtype, device=like.device) for n in (sensors, sources))
+    spread = torch.exp(2j * torch.pi / sensors * (sensor[:, None] + 0.5) * (talker + 0.5))
+    return (sensor[:, None] == talker) + 0.01 * spread
+
+
 def loaded(covariance: Tensor) -> Tensor:
     return covariance + torch.diag_embed(LOADING * covariance.diagonal(dim1=-2, dim2=-1).real + LEAST_LOADING)
 

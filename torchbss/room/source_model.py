@@ -70,18 +70,27 @@ class BlindSourceModel(SourceModel):
     """
 
     def forward(self, frame: Frame, state: Any) -> tuple[Tensor, Tensor, Any]:
-        power = frame.talkers * frame.average**-WHITENING
-        weights, side = speech_weights(power.shape[-1], frame.resolution, power)[:, None], reach(frame.resolution)
-        local = avg_pool1d(power, 2 * side + 1, stride=1, padding=side) + FLOOR
-        power = power + FLOOR
-        share = (power / power.sum(1, keepdim=True)) @ weights + LEAST_SHARE
-        deferred = LOCAL * YOUTH * torch.exp(-frame.elapsed / YOUTH_SPAN)
-        variance = (
-            (power @ weights) ** BROADBAND
-            * share**SHARE
-            * local ** (LOCAL - deferred)
-            * local.sum(1, keepdim=True) ** (COMMON + deferred)
-        )
-        heard = frame.talkers.sum(1, keepdim=True) + MASK_TAIL * frame.tail
-        mask = ((frame.talkers + MASK_FLOOR) / (heard + MASK_FLOOR)) ** MASK_RATIO * share**MASK_SHARE
-        return variance, mask, state
+        return *blind(frame, reach(frame.resolution)), state
+
+    def over_frames(self, frames: Frame, state: Any) -> tuple[Tensor, Tensor, Any]:
+        if type(self).forward is not BlindSourceModel.forward:
+            return super().over_frames(frames, state)
+        return self.forward(frames, state)
+
+
+def blind(frame: Frame, side: int) -> tuple[Tensor, Tensor]:
+    """The blind variances and masks, with a neighbourhood of `side` bins to either side. Any leading axes."""
+    power = frame.talkers * frame.average**-WHITENING
+    weights = speech_weights(power.shape[-1], frame.resolution, power)[:, None]
+    local = avg_pool1d(power.flatten(0, -3), 2 * side + 1, stride=1, padding=side).view(power.shape) + FLOOR
+    power = power + FLOOR
+    share = (power / power.sum(-2, keepdim=True)) @ weights + LEAST_SHARE
+    deferred = LOCAL * YOUTH * torch.exp(-frame.elapsed / YOUTH_SPAN)
+    variance = (
+        (power @ weights) ** BROADBAND
+        * share**SHARE
+        * local ** (LOCAL - deferred)
+        * local.sum(-2, keepdim=True) ** (COMMON + deferred)
+    )
+    heard = frame.talkers.sum(-2, keepdim=True) + MASK_TAIL * frame.tail
+    return variance, ((frame.talkers + MASK_FLOOR) / (heard + MASK_FLOOR)) ** MASK_RATIO * share**MASK_SHARE

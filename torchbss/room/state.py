@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchbss.core.lanes import LANES
 from torchbss.room.alignment import bands_for
+from torchbss.room.demixer import initial_filters
 from torchbss.room.settings import DELAY, QUIETEST_SENSOR, TAIL_PRIOR, Settings
 from torchbss.room.stft import OVERLAP, bins_for
 
@@ -42,10 +43,7 @@ def initial_state(like: Tensor, settings: Settings, hop: int, source: Any) -> Ro
     def tiles(entries: int) -> Tensor:
         return like.new_zeros(batch, bins // LANES, entries, 2, LANES)
 
-    # Filter k starts on microphone k, with a little of all others in case that one is dead or a copy.
-    talker, sensor = (torch.arange(n, dtype=like.dtype, device=like.device) for n in (sources, sensors))
-    spread = torch.exp(2j * torch.pi / sensors * (talker[:, None] + 0.5) * (sensor + 0.5))
-    filters = ((talker[:, None] == sensor) + 0.01 * spread).expand(batch, bins, -1, -1)
+    filters = initial_filters(sensors, sources, like).mT.expand(batch, bins, -1, -1)
     return RoomState(
         samples=like.new_zeros(batch, sensors, (OVERLAP - 1) * hop),
         unfinished=like.new_zeros(batch, sources, (OVERLAP - 1) * hop),

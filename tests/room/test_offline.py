@@ -1,0 +1,90 @@
+import numpy as np
+import pytest
+import torch
+from scipy.signal import resample_poly
+
+from torchbss import OfflineSeparator, Separator
+from torchbss.evaluate import best_order, sdr, si_sdr
+from torchbss.room.offline import compiled, memory, plain, tracks
+
+
+def in_a_room(dry, seed, sensors=3):
+    """Each talker through a response of their own: a direct path and a tail with a reverberation time of 0.25 s."""
+    generator = torch.Generator().manual_seed(seed)
+    responses = 0.03 * torch.randn(len(dry), sensors, 4000, generator=generator) * torch.logspace(0, -3, 4000)
+    delays = 12 + torch.tensor([-3, 1, 4])[: len(dry), None] * torch.arange(sensors)
+    responses.scatter_(-1, delays[..., None], 1.0)
+    size = dry.shape[-1] + 4000
+    x = torch.fft.irfft((torch.fft.rfft(dry, size)[:, None] * torch.fft.rfft(responses, size)).sum(0))[:, :-4000]
+    return x + 3e-4 * torch.randn(x.shape, generator=generator)
+
+
+def test_the_opening_is_as_clean_as_the_rest_and_all_is_cleaner_than_a_stream(mixture, gain):
+    y = OfflineSeparator(4, 2)(mixture)
+    assert gain(y, start=0) > gain(Separator(4, 2)(mixture), start=0) + 3
+    assert gain(y[:, :64_000], start=0) > 12
+
+
+@pytest.mark.parametrize("loops", [plain, compiled], ids=["torch", "numba"])
+def test_the_tail_predictor_is_weighted_least_squares(loops):
+    generator = torch.Generator().manual_seed(0)
+    u = torch.randn(1, 70, 3, 8, dtype=torch.complex128, generator=generator)
+    weights = torch.rand(1, 70, 8, dtype=torch.float64, generator=generator)
+    z = loops.remove_tail(u, weights, torch.full((1, 9), 2.0, dtype=torch.float64))
+    now, root = u[0, :, :, 5].numpy(), weights[0, :, 5, None].sqrt().numpy()
+    past = np.hstack([np.vstack([np.zeros((lag, 3)), now[:-lag]]) for lag in (2, 3, 4)])
+    fitted = np.linalg.lstsq(np.vstack([root * past, 2**0.5 * np.eye(9)]), np.vstack([root * now, np.zeros((9, 3))]))[0]
+    np.testing.assert_allclose(z[0, :, :, 5].numpy(), now - past @ fitted, atol=2e-4)
+
+
+def test_the_memory_is_long_for_a_constant_and_stops_at_a_jump():
+    """A stand-in for the demixer: a mean of noisy values, whose misfit is the squared error."""
+    noise, counts = 0.3 * torch.randn(1, 40, generator=torch.Generator().manual_seed(0)), torch.ones(1, 40)
+
+    def chosen(values):
+        return memory.choose(counts, 0.5, lambda weights: 10 * ((weights @ values.T)[..., 0] - values).square())[0]
+
+    assert chosen(noise).diagonal().median() < 0.15
+    assert chosen(noise / 3 + (torch.arange(40) >= 20))[16, 20:].sum() < 0.06
+
+
+def test_a_talker_who_jumps_is_followed(dry):
+    half = torch.arange(dry.shape[-1]) < 120_000
+    x = in_a_room(torch.stack([dry[0], dry[1] * half, dry[1] * ~half]), seed=1, sensors=2)
+    y = OfflineSeparator(2, 2)(x)
+    y = y[best_order(y, dry, sdr).order]
+    for part in slice(60_000, 110_000), slice(130_000, 180_000):
+        assert (sdr(y[:, part], dry[:, part]) - sdr(x[0, part], dry[:, part])).mean() > 8
+
+
+def test_talkers_keep_their_tracks_through_windows_turns_and_pauses(dry):
+    turns = [1, None, None, 0, 1, None, None, 1, 0, 0, 0, None, None, 1]
+    talk = torch.zeros(2, len(turns), 48_000)
+    for turn, talker in enumerate(turns):
+        if talker is not None:
+            talk[talker, turn] = dry[talker, turn % 4 * 48_000 :][:48_000]
+    y = OfflineSeparator(3, 2, block=5)(in_a_room(talk.flatten(1), seed=2))
+    energy = y.unflatten(-1, (len(turns), -1)).square().sum(-1)
+    spoken = [(talker, energy[:, turn]) for turn, talker in enumerate(turns) if talker is not None]
+    assert {(talker, int(tracks.argmax())) for talker, tracks in spoken} in ({(0, 0), (1, 1)}, {(0, 1), (1, 0)})
+    assert max(tracks.min() / tracks.max() for _, tracks in spoken) < 0.1
+
+
+@pytest.mark.parametrize("sensors", [2, 4])
+def test_a_spare_track_is_quiet(dry, sensors):
+    x = in_a_room(dry[:1, :96_000], seed=3, sensors=sensors)
+    y = OfflineSeparator(sensors, 2)(x)
+    energy = y.square().sum(-1)
+    assert energy.min() < 0.01 * energy.max()
+    assert sdr(y[energy.argmax()], dry[0, :96_000]) > sdr(x[0], dry[0, :96_000])
+
+
+def test_exchanges_find_any_order():
+    order = torch.stack([torch.randperm(5, generator=torch.Generator().manual_seed(seed)) for seed in range(20)])
+    assert torch.equal(tracks._best_order(torch.eye(5)[order]), order)
+
+
+def test_the_backends_agree_on_speech(mixture):
+    x = torch.from_numpy(resample_poly(mixture[:3, :40_000].numpy(), 1, 8, axis=-1))
+    fast, slow = (OfflineSeparator(3, 2, 2000, backend=backend)(x) for backend in ("numba", "torch"))
+    assert si_sdr(fast, slow).min() > 40

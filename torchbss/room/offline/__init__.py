@@ -1,0 +1,1 @@
+"""The room separator with the future in view."""

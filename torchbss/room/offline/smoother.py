@@ -1,0 +1,130 @@
+"""Separate one window of a recording with all of it in view."""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchbss.core.precision import in_precision
+from torchbss.room import settings as s
+from torchbss.room.offline import memory
+from torchbss.room.offline.merging import merging
+from torchbss.room.offline.plain import SETTLED
+from torchbss.room.offline.spectra import Levels, power_of, to_signal, to_spectra
+from torchbss.room.source_model import Frame, SourceModel, speech_weights
+from torchbss.room.stft import OVERLAP
+
+ITERATIONS = (5, 3)  # of the demixer, after each of two dereverberations
+_CHOICE_AT = 3
+_FIRST_SWEEPS, _TRIAL_SWEEPS = 4, 2
+_TAIL_MIXTURE, _TAIL_AVERAGE = 0.03, 2e-3  # floors under the talkers' power in the tail predictor's weights
+_TAP_PRECISION, _UNSUPPORTED_TAP = 0.01, 1e9
+_FRAMES_A_REGRESSOR = 8  # with fewer, the predictor would fit the speech itself
+
+
+class Plan(NamedTuple):
+    sample_rate: float
+    hop: int  # of the tail predictor and the source model
+    long_hop: int  # of the demixer
+    segment: int  # long hops that share a demixer
+    taps: int
+    reference: int
+    post_filter: bool
+
+
+def smooth(
+    x: Tensor, plan: Plan, loops: ModuleType, first_pass: Callable[[Tensor], Tensor], source_model: SourceModel
+) -> Tensor:
+    """(batch, sensors, time) to (batch, sources, time). Silence before and after a row does not change its result.
+
+    `loops` is the module `plain` or `compiled`, and `first_pass` gives the estimates to start from.
+    """
+    heard = (x != 0).any(1, keepdim=True).cumsum(-1)
+    inside = (heard > 0) & (pad(heard[..., :-1], (1, 0)) < heard[..., -1:])
+    x, scale = _even_out(x, inside, plan)
+    u = to_spectra(x, plan.hop)
+    levels = Levels(u, plan.sample_rate / (OVERLAP * plan.hop))
+    y, fitted = first_pass(x) * inside, None
+    estimates = to_spectra(y, plan.hop)
+
+    for iterations in ITERATIONS:
+        z = _dereverberate(u, power_of(estimates).sum(2, keepdim=True), levels, plan, loops)
+        y, fitted = _demix(to_signal(z, plan.hop, x.shape[-1]) * inside, y, fitted, iterations, plan, loops)
+        estimates = to_spectra(y * inside, plan.hop)
+
+    y = merging(estimates, levels) @ y
+    if plan.post_filter:
+        estimates = to_spectra(y * inside, plan.hop)
+        mask = _mask(estimates, power_of(u[:, :, :1] - z[:, :, :1]), levels, source_model)
+        y = to_signal(estimates * mask, plan.hop, x.shape[-1])
+    return y * (inside * scale)
+
+
+def _even_out(x: Tensor, inside: Tensor, plan: Plan) -> tuple[Tensor, Tensor]:
+    """Bring every microphone to unit power and the reference to the front. Also returns the reference's scale."""
+    energy = pad(x.square(), (0, -x.shape[-1] % plan.hop)).unflatten(-1, (-1, plan.hop)).sum(-1)
+    alive = (energy > s.DEAD_SENSOR * energy.amax(1, keepdim=True)).sum(-1)
+    dependable = alive[:, plan.reference] >= 0.9 * alive.amax(-1)
+    reference = torch.where(dependable, plan.reference, alive.argmax(-1))
+    order = (torch.arange(x.shape[1], device=x.device) + reference[:, None]) % x.shape[1]
+    power = energy.sum(-1, keepdim=True) / inside.sum(-1, keepdim=True).clamp(min=1)
+    power = power + s.QUIETEST_SENSOR * power.mean(1, keepdim=True)
+    scale = torch.where(power > 0, power, 1).sqrt()
+    rows = torch.arange(len(x), device=x.device)[:, None]
+    return (x / scale)[rows, order], scale[rows, order[:, :1]]
+
+
+def _dereverberate(u: Tensor, talkers: Tensor, levels: Levels, plan: Plan, loops: ModuleType) -> Tensor:
+    noise = talkers + (_TAIL_MIXTURE * levels.mixture + _TAIL_AVERAGE * levels.average) * levels.level
+    sensors = u.shape[2]
+    lags = torch.arange(plan.taps, 0, -1, dtype=noise.dtype, device=u.device)[:, None].expand(-1, sensors).flatten()
+    supported = lags * (sensors * _FRAMES_A_REGRESSOR) <= levels.frames[:, 0, 0]
+    precision = torch.where(supported, _TAP_PRECISION, torch.full_like(lags, _UNSUPPORTED_TAP))
+    return loops.remove_tail(u, (levels.sounding / noise)[:, :, 0], precision) * levels.sounding
+
+
+def _demix(z: Tensor, y: Tensor, fitted: Any, iterations: int, plan: Plan, loops: ModuleType) -> tuple[Tensor, Any]:
+    """Improve the estimates `y` from the dereverberated `z`. `fitted` carries the demixer and its memory along."""
+    spectra = to_spectra(z, plan.long_hop)
+    levels = Levels(spectra, plan.sample_rate / (OVERLAP * plan.long_hop))
+    segments = loops.Segments(spectra, levels, y.shape[1], plan.segment)
+    sounding = levels.sounding.flatten(1).to(z.dtype)
+    counts = pad(sounding, (0, -sounding.shape[1] % plan.segment)).unflatten(1, (-1, plan.segment)).sum(-1)
+    duration = plan.segment * plan.long_hop / plan.sample_rate
+    importance = levels.average[:, 0].sqrt() * speech_weights(spectra.shape[-1], levels.resolution, z)
+    importance = (importance / importance.sum(-1, keepdim=True)).mT
+
+    def misfit(weights: Tensor) -> Tensor:
+        trial = segments.project(demixer, memory.mix(weights, sums), _TRIAL_SWEEPS)
+        return (segments.misfit(trial, sums) @ importance)[..., 0]
+
+    demixer, weights = fitted or (segments.start(), memory.window(counts, duration, memory.FIRST))
+    for iteration in range(iterations):
+        starting = fitted is None and iteration == 0
+        if starting:
+            sums = segments.covariances_given(power_of(to_spectra(y, plan.long_hop)))
+        else:
+            sums = segments.covariances(demixer)
+        if fitted is None and iteration == _CHOICE_AT:
+            weights = memory.choose(counts, duration, misfit)
+        demixer = segments.project(demixer, memory.mix(weights, sums), _FIRST_SWEEPS if starting else 1)
+    return to_signal(segments.outputs(demixer), plan.long_hop, z.shape[-1]), (demixer, weights)
+
+
+def _mask(estimates: Tensor, tail: Tensor, levels: Levels, source_model: SourceModel) -> Tensor:
+    """The source model's masks. It is run over the frames that are not silent, as it is in a stream."""
+    talkers = levels.without_silence(power_of(estimates)) / levels.level
+    seen = Frame(
+        talkers=talkers,
+        tail=levels.without_silence(tail) / levels.level,
+        mixture=levels.without_silence(levels.mixture),
+        average=levels.average.expand_as(tail),
+        elapsed=torch.full_like(levels.loudness, SETTLED),
+        resolution=levels.resolution,
+    )
+    state = source_model.initial_state(torch.zeros_like(talkers[:, 0]), levels.resolution)
+    _, mask, _ = in_precision(source_model, talkers.dtype).over_frames(seen, state)
+    return levels.with_silence(mask)
