@@ -49,7 +49,7 @@ def symbol_error_rate(estimates: Tensor, symbols: Tensor, order: int = 4, most_d
         sent = symbols[..., None, most_delay - delay : symbols.shape[-1] - delay]
         gain = (received * sent.conj()).mean(-1, keepdim=True) / sent.abs().square().mean(-1, keepdim=True)
         rates.append((decide(received / _or_one(gain)) != decide(sent)).any(-1).double().mean(-1))
-    return -_matched(-torch.stack(rates).amin(0)).mean(-1)
+    return (1 - _matched(1 - torch.stack(rates).amin(0))).mean(-1)
 
 
 def signal_to_interference(estimates: Tensor, sources: Tensor, taps: int = 32) -> Tensor:

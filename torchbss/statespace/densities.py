@@ -45,11 +45,11 @@ def _sub_gaussian_cost(y: Tensor) -> Tensor:
 
 
 def _super_gaussian_score(y: Tensor) -> Tensor:
-    return y / _super_gaussian_cost(y)
+    return 2 * y * (power(y) + s.KNEE).rsqrt()
 
 
 def _super_gaussian_cost(y: Tensor) -> Tensor:
-    return (power(y) + s.KNEE).sqrt()
+    return 2 * (power(y) + s.KNEE).sqrt()
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,12 @@
 """The recursion of step.py and speech.py for one row, compiled. The same code takes real and complex arrays."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchbss.core.compiling import kernel, routine
 from torchbss.statespace import settings as s
-from torchbss.statespace.state import State
 
 Array = np.ndarray
 
@@ -24,7 +23,8 @@ class _Talkers(NamedTuple):
     history: Array
     predictor: Array
     variance: Array
-    free: Array
+    sensor: Array  # of each column of [C D]
+    balance: Array  # scratch, (sensors + 1,): the last entry, 1, is for the columns of no sensor
     outputs: Array  # scratch, (sources, taps + 1)
 
 
@@ -34,8 +34,11 @@ class _Tracker(NamedTuple):
     scratch: Array  # (order + 2, order)
 
 
-def advance_row(u: Array, y: Array, state: State, settings: s.Settings, matrix: Array, free: Array) -> None:
-    """Fill `y` from `u`, in place on one row's arrays. `matrix` is [A B], and `free` the speech density's mask."""
+def advance_row(u: Array, y: Array, state: Any, settings: s.Settings, matrix: Array, sensor: Array) -> None:
+    """Fill `y` from `u`, in place on one row's `State` of arrays.
+
+    `matrix` is [A B], and `sensor` comes from `column_sensors`.
+    """
     if u.dtype.kind == "c":
         state = state.map_signals(lambda pairs: pairs.view(u.dtype).reshape(pairs.shape[:-1]))
     rows, columns = (np.ascontiguousarray(index) for index in matrix.nonzero())
@@ -43,7 +46,7 @@ def advance_row(u: Array, y: Array, state: State, settings: s.Settings, matrix: 
     talkers, tracker, order = None, None, len(matrix)
     if settings.speech:
         outputs = np.empty((len(y), len(state.history) + 1), u.dtype)
-        talkers = _Talkers(state.history, state.predictor, state.variance, free, outputs)
+        talkers = _Talkers(state.history, state.predictor, state.variance, sensor, np.ones(len(u) + 1), outputs)
     if settings.kalman:
         B = matrix[:, order:]
         noise = settings.sensor_noise * B @ B.conj().T + settings.state_noise * np.eye(order)
@@ -62,7 +65,7 @@ def _power(z: complex) -> float:
 def _score(y: complex, code: int) -> complex:
     if code == s.QAM:  # Re(y)³ + j Im(y)³, in a form that also holds for a real y
         return 0.75 * _power(y) * y + 0.25 * (y * y * y).conjugate()
-    return y * (_power(y) if code == s.SUB_GAUSSIAN else 1 / math.sqrt(_power(y) + s.KNEE))
+    return y * (_power(y) if code == s.SUB_GAUSSIAN else 2 / math.sqrt(_power(y) + s.KNEE))
 
 
 @kernel
@@ -84,7 +87,7 @@ def _run(
     rows, columns, values = entries
     real = level.dtype.type  # keeps single precision single
     for k in range(u.shape[1]):
-        energy = 0.0
+        energy, loudness = 0.0, 0.0
         for j in range(order):
             z[j] = x[j]
         for j in range(len(u)):
@@ -100,11 +103,13 @@ def _run(
         sounding = energy > s.SILENCE
         if sounding:
             age[0] += 1
-            level[0] += (energy - level[0]) * max(1 / age[0], settings.level_rate)
+            for j in range(len(u)):
+                level[j] += (_power(u[j, k]) - level[j]) * max(1 / age[0], settings.level_rate)
+                loudness += level[j]
         if sounding and settings.adapt:
             gain, lr = real(1), settings.lr
             if settings.safeguards:
-                gain = real(1 / math.sqrt(level[0]))
+                gain = real(math.sqrt(len(u) / loudness))
                 lr = min(max(lr * settings.anneal / age[0], settings.min_lr), lr)
             if settings.speech or settings.kalman:
                 for i in range(sources):
@@ -112,6 +117,8 @@ def _run(
                         before[i, j] = weights[i, j]
             if talkers is not None:
                 rate = max(1 / age[0], settings.variance_rate)
+                for j in range(len(u)):
+                    talkers.balance[j] = 1 / (level[j] * gain * gain + s.QUIETEST_SENSOR)
                 _learn_speech(z, order, gain, before, weights, lr, rate, talkers, output, direction)
             else:
                 for i in range(sources):
@@ -172,8 +179,8 @@ def _learn_speech(
     errors: Array,
     whitened: Array,
 ) -> None:
-    """`speech_change`. `before` is a copy of `weights`, and the last two arrays are scratch space."""
-    history, predictor, variance, free, outputs = talkers
+    """`SpeechRule.change`. `before` is a copy of `weights`, and the last two arrays are scratch space."""
+    history, predictor, variance, sensor, balance, outputs = talkers
     (sources, width), taps = weights.shape, len(history)
     for i in range(sources):
         for tap in range(taps + 1):
@@ -182,20 +189,21 @@ def _learn_speech(
                 total += before[i, j] * (history[tap - 1, j] if tap else z[j])
             outputs[i, tap] = total * gain
     for i in range(sources):
-        reach, loudness = 0.0, s.PREDICTOR_FLOOR
+        reach, loudness = 0.0, s.PREDICTOR_FLOOR / balance[i]
         for j in range(width):
             total = z[j]
             for tap in range(taps):
                 total -= predictor[i, tap] * history[tap, j]
-            whitened[j] = total * gain
-            reach += _power(whitened[j])
+            total *= gain
+            whitened[j] = total * balance[sensor[j]]
+            reach += _power(total) * balance[sensor[j]]
         for other in range(sources):
             total = outputs[other, 0]
             for tap in range(taps):
                 total -= predictor[i, tap] * outputs[other, tap + 1]
-            errors[other] = total
-            reach += _power(total)
-        error = errors[i]
+            errors[other] = total * balance[other]
+            reach += _power(total) * balance[other]
+        error = errors[i] * (1 / balance[i])
         errors[i] = 0
 
         for tap in range(taps + 1):
@@ -205,9 +213,10 @@ def _learn_speech(
             predictor[i, tap] += pull * outputs[i, tap + 1].conjugate()
         variance[i] += (_power(error) - variance[i]) * variance_rate
 
-        step = weights.dtype.type(error * (lr / (variance[i] + s.VARIANCE_FLOOR + s.DAMPING * lr * reach)))
+        spread = variance[i] * balance[i] + s.VARIANCE_FLOOR + s.DAMPING * lr * reach
+        step = weights.dtype.type(error * (lr / spread))
         for j in range(width):
-            if free[i, j]:
+            if sensor[j] < sources and sensor[j] != i:
                 total = whitened[j].conjugate() if j < order else weights.dtype.type(0)
                 for other in range(sources):
                     total += errors[other].conjugate() * before[other, j]

@@ -17,7 +17,7 @@ from torchbss.statespace.deferred import advance_deferred
 from torchbss.statespace.densities import Score, find_density
 from torchbss.statespace.equations import DelayLine, MatrixEquation, StateEquation
 from torchbss.statespace.kernel import advance_row
-from torchbss.statespace.speech import free_weights
+from torchbss.statespace.speech import column_sensors
 from torchbss.statespace.stability import Stability, stability
 from torchbss.statespace.state import State, initial_state, pack, unpack
 from torchbss.statespace.transition import Transition
@@ -119,7 +119,7 @@ class StateSpaceDeconvolution(RecursiveLayer[State]):
             output_noise=float(noise.output),
         )
         cpu = torch.device("cpu")
-        self._free = free_weights(self.sources, sum(self._widths), self.sensors, self._settings.lags, cpu).numpy()
+        self._column_sensors = column_sensors(sum(self._widths), self.sensors, self._settings.lags, cpu).numpy()
 
     @property
     def demixing(self) -> Tensor:
@@ -232,7 +232,7 @@ class StateSpaceDeconvolution(RecursiveLayer[State]):
             weights = self._start_weights(dtype)
             state.weights[...] = (torch.view_as_real(weights) if dtype.is_complex else weights).numpy(force=True)  # type: ignore[assignment]
         matrix = self.state_equation.matrix(dtype, torch.device("cpu")).numpy(force=True)
-        advance_row(x, y, state, self._settings, matrix, self._free)
+        advance_row(x, y, state, self._settings, matrix, self._column_sensors)
 
     def _kernel_obstacle(self) -> str | None:
         if not isinstance(self.state_equation, MatrixEquation):
@@ -251,7 +251,7 @@ class StateSpaceDeconvolution(RecursiveLayer[State]):
         return y
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """`.to(torch.float64)` and its kin change the precision of complex parameters, and keep their imaginary parts."""
+        """`.to(torch.float64)` and its kin keep the imaginary parts of complex parameters."""
 
         def keeping_complex(tensor: Tensor) -> Tensor:
             if not tensor.is_complex() or (pairs := fn(torch.view_as_real(tensor.resolve_conj()))).is_complex():

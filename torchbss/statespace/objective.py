@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchbss.statespace import settings as s
 from torchbss.statespace.densities import Density, power
-from torchbss.statespace.speech import frame_variances, free_weights
+from torchbss.statespace.speech import column_sensors, frame_variances, free_weights
 from torchbss.statespace.transition import Transition
 
 
@@ -43,7 +43,7 @@ def loss(demixed: Demixed, weights: Tensor, density: Density, settings: s.Settin
     if settings.speech:
         variances, shares = frame_variances(demixed.y, demixed.sounding, settings)
         # The likelihood is blind to a filter on a talker. The weights that the online rule holds are tied down instead.
-        held = ~free_weights(sources, width, D.shape[-1], settings.lags, D.device)
+        held = ~free_weights(column_sensors(width, D.shape[-1], settings.lags, D.device), sources)
         start = torch.eye(sources, width, dtype=D.dtype, device=D.device).roll(order, -1)
         cost = (shares * variances.log()).sum(-1) / 2 + s.TETHER * (power(weights - start) * held).sum(-1)
     else:

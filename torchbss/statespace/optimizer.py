@@ -55,7 +55,9 @@ def _demixers(params: list[Tensor]) -> list[list[Tensor]]:
 def _descend(matrices: list[Tensor], lr: float) -> None:
     """(9) without its large matrix: for G = ∇C Cᴴ + ∇D Dᴴ, the directions are G C + ∇C and G D."""
     moving = [(matrix, working(matrix), working(matrix.grad)) for matrix in matrices if matrix.grad is not None]
-    relative = sum(gradient @ value.mH for _, value, gradient in moving)
+    if not moving:
+        return
+    relative = torch.stack([gradient @ value.mH for _, value, gradient in moving]).sum(0)
     for matrix, value, gradient in moving:
         direction = relative @ value
         matrix.sub_(lr * (direction if matrix is matrices[-1] else direction + gradient))

@@ -19,6 +19,7 @@ PREDICTOR_ORDER = 4
 PREDICTOR_STEP = 0.1
 PREDICTOR_FLOOR = 1e-2
 VARIANCE_FLOOR = 1e-5
+QUIETEST_SENSOR = 1e-6  # weaker sensors are not raised any further
 TETHER = 1.0  # in the off-line loss, the weight of the squared change of the weights that the online rule holds
 
 

@@ -17,47 +17,59 @@ _FRAME_ORDER = 12
 _FRAME_LOADING = 1e-5  # of a frame's power: keeps its covariance positive definite in float32
 
 
-def free_weights(sources: int, width: int, sensors: int, lags: int, device: torch.device) -> Tensor:
-    """The mask (sources, width) of the entries of [C D] that adapt.
+def column_sensors(width: int, sensors: int, lags: int, device: torch.device) -> Tensor:
+    """For each column of [C D], the sensor that it filters, or -1 where the state equation mixes them."""
+    column, order = torch.arange(width, device=device), width - sensors
+    return torch.where(column >= order, column - order, torch.where(column < lags * sensors, column % sensors, -1))
+
+
+def free_weights(sensor: Tensor, sources: int) -> Tensor:
+    """The mask (sources, width) of the entries of [C D] that adapt, from `column_sensors`.
 
     Spare sensors are held too: with them, the other weights could filter the talker after all.
     """
-    column, order = torch.arange(width, device=device), width - sensors
-    sensor = torch.where(column < order, column % sensors, column - order)
-    unowned = (column >= lags * sensors) & (column < order)
-    return unowned | ((sensor < sources) & (sensor != torch.arange(sources, device=device)[:, None]))
+    return (sensor < sources) & (sensor != torch.arange(sources, device=sensor.device)[:, None])
 
 
-def speech_change(
-    z: Tensor,
-    state: State,
-    gain: Tensor,
-    lr: Tensor,
-    sounding: Tensor,
-    variance_rate: Tensor,
-    in_state: Tensor,
-    free: Tensor,
-) -> tuple[Tensor, State]:
-    """Δ[C D] for the regressor z = [x u], and the state with the talkers' models brought up to date."""
-    history = torch.cat([z[:, None], state.history], 1)
-    recent = history * gain[..., None]
-    error_filter = pad(-state.predictor, (1, 0), value=1)
-    outputs = state.weights @ recent.mT  # (batch, sources, taps + 1), newest first
-    whitened = error_filter @ recent  # row i: z through talker i's filter
-    errors = error_filter @ outputs.mT  # [i, j]: output j through talker i's filter
-    error = errors.diagonal(0, 1, 2)
+class SpeechRule:
+    """The online rule for one chunk. `level` is (batch, time, sensors), and the other tensors (batch, time, 1)."""
 
-    # Normalised least mean squares.
-    pull = error * (s.PREDICTOR_STEP * sounding / (power(outputs).sum(-1) + s.PREDICTOR_FLOOR))
-    predictor = state.predictor + pull[..., None] * outputs[..., 1:].conj()
-    variance = state.variance.lerp(power(error), variance_rate)
+    def __init__(
+        self, state: State, level: Tensor, gain: Tensor, lr: Tensor, sounding: Tensor, rate: Tensor, lags: int
+    ) -> None:
+        (sources, width), order = state.weights.shape[1:], state.x.shape[-1]
+        sensor = column_sensors(width, level.shape[-1], lags, level.device)
+        self._free = free_weights(sensor, sources)
+        # The rule acts as if all sensors were equally loud. Otherwise a weak one would be slow to cancel with.
+        balance = 1 / (level * gain.square() + s.QUIETEST_SENSOR)
+        columns = pad(balance, (0, 1), value=1)[..., sensor]
+        in_state = pad(columns[..., :order], (0, width - order))
+        schedule = gain, lr, s.PREDICTOR_STEP * sounding.to(lr.dtype), rate, balance[..., :sources], columns, in_state
+        self._schedule = list(zip(*(tensor.unbind(1) for tensor in schedule), strict=True))
 
-    # η φ, damped. The diagonal of I - φ yᴴ only rescales the outputs, and is left out.
-    reach = power(whitened).sum(-1) + power(errors).sum(-1)
-    step = error * (lr / (variance + s.VARIANCE_FLOOR + s.DAMPING * lr * reach))
-    direction = torch.baddbmm((whitened * in_state).conj(), (errors - error.diag_embed()).conj(), state.weights)
-    change = -step[..., None] * direction * free
-    return change, state._replace(history=history[:, :-1], predictor=predictor, variance=variance)
+    def change(self, k: int, z: Tensor, state: State) -> tuple[Tensor, State]:
+        """Δ[C D] for z = [x u] of sample `k`, and the state with the talkers' models brought up to date."""
+        gain, lr, predictor_step, variance_rate, rows, columns, in_state = self._schedule[k]
+        history = torch.cat([z[:, None], state.history], 1)
+        recent = history * gain[..., None]
+        error_filter = pad(-state.predictor, (1, 0), value=1)
+        outputs = state.weights @ recent.mT  # (batch, sources, taps + 1), newest first
+        whitened = error_filter @ recent  # row i: z through talker i's filter
+        errors = error_filter @ outputs.mT  # [i, j]: output j through talker i's filter
+        error = errors.diagonal(0, 1, 2)
+
+        # Normalised least mean squares.
+        pull = error * (predictor_step / (power(outputs).sum(-1) + s.PREDICTOR_FLOOR / rows))
+        predictor = state.predictor + pull[..., None] * outputs[..., 1:].conj()
+        variance = state.variance.lerp(power(error), variance_rate)
+
+        # η φ, damped. The diagonal of I - φ yᴴ only rescales the outputs, and is left out.
+        reach = (power(whitened) * columns[:, None]).sum(-1) + (power(errors) * rows[:, None]).sum(-1)
+        step = error * (lr / (variance * rows + s.VARIANCE_FLOOR + s.DAMPING * lr * reach))
+        others = (errors - error.diag_embed()) * rows[:, None]
+        direction = torch.baddbmm((whitened * in_state[:, None]).conj(), others.conj(), state.weights)
+        change = -step[..., None] * direction * self._free
+        return change, state._replace(history=history[:, :-1], predictor=predictor, variance=variance)
 
 
 def frame_variances(y: Tensor, sounding: Tensor, settings: s.Settings) -> tuple[Tensor, Tensor]:

@@ -13,11 +13,11 @@ class State(NamedTuple):
     """With complex input, the fields from `x` on are stored with a last axis of real and imaginary parts."""
 
     age: Tensor  # (batch, 1), int64: samples that were not silent
-    level: Tensor  # (batch, 1): the input's running power
-    variance: Tensor  # (batch, sources): of each talker's prediction error, relative to `level`
+    level: Tensor  # (batch, sensors): their running powers, whose mean is the input's
+    variance: Tensor  # (batch, sources): of each talker's prediction error, relative to the input's power
     x: Tensor  # (batch, order), in the input's units
     weights: Tensor  # (batch, sources, order + sensors): [C D]
-    covariance: Tensor  # (batch, order, order): P, relative to `level`. Empty without the Kalman filter.
+    covariance: Tensor  # (batch, order, order): P, likewise relative. Empty without the Kalman filter.
     history: Tensor  # (batch, taps, order + sensors): past [x u], newest first. No taps unless for speech.
     predictor: Tensor  # (batch, sources, taps)
 
@@ -33,7 +33,7 @@ def initial_state(like: Tensor, weights: Tensor, settings: Settings) -> State:
     identity = torch.eye(tracked, dtype=like.dtype, device=like.device)
     state = State(
         age=like.new_zeros(batch, 1, dtype=torch.int64),
-        level=like.real.new_zeros(batch, 1),
+        level=like.real.new_zeros(batch, sensors),
         variance=like.real.new_zeros(batch, sources),
         x=like.new_zeros(batch, width - sensors),
         weights=weights.expand(batch, -1, -1),

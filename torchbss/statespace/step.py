@@ -7,7 +7,7 @@ from torch.nn.functional import pad
 from torchbss.core import kalman
 from torchbss.statespace import settings as s
 from torchbss.statespace.densities import Score, power
-from torchbss.statespace.speech import free_weights, speech_change
+from torchbss.statespace.speech import SpeechRule
 from torchbss.statespace.state import State, pack, unpack
 from torchbss.statespace.transition import Transition
 
@@ -17,17 +17,17 @@ def advance(
 ) -> tuple[Tensor, State]:
     """(batch, sensors, time) to (batch, sources, time)."""
     state, u = unpack(state), signal.mT
-    # What the weights do not feed back into is computed for all samples at once, as (batch, time, 1).
-    energy = power(u).mean(-1, keepdim=True)
-    sounding = energy > s.SILENCE
+    # What the weights do not feed back into is computed for all samples at once, with time as axis 1.
+    energy = power(u)
+    sounding = energy.mean(-1, keepdim=True) > s.SILENCE
     age = state.age[:, None] + sounding.cumsum(1)
     count = age.clamp(min=1).to(energy.dtype)
     level = _running_mean(state.level, energy, sounding * (1 / count).clamp(min=settings.level_rate))
     if settings.safeguards:
-        gain = level.masked_fill(age == 0, 1).rsqrt()
+        gain = level.mean(-1, keepdim=True).masked_fill(age == 0, 1).rsqrt()
         lr = (settings.lr * settings.anneal / count).clamp(settings.min_lr, settings.lr) * sounding
     else:
-        gain = torch.ones_like(level)
+        gain = torch.ones_like(count)
         lr = settings.lr * gain * sounding
     scale = (age > 0) / gain
     state = state._replace(age=age[:, -1], level=level[:, -1])
@@ -37,24 +37,23 @@ def advance(
         state = state._replace(x=x)
         if not settings.adapt:
             return state.weights @ regressors.mT, pack(state)
+    if settings.speech:
+        variance_rate = sounding * (1 / count).clamp(min=settings.variance_rate)
+        speech = SpeechRule(state, level, gain, lr, sounding, variance_rate, settings.lags)
 
-    order = state.x.shape[-1]
-    in_state = (torch.arange(order + u.shape[-1], device=u.device) < order).to(level.dtype)
-    free = free_weights(*state.weights.shape[1:], u.shape[-1], settings.lags, u.device)
-    variance_rate = sounding * (1 / count).clamp(min=settings.variance_rate)
-    samples = (u if settings.kalman else regressors).unbind(1)
-    schedule = (tensor.unbind(1) for tensor in (sounding, gain, scale, lr, variance_rate))
-    outputs = []
-    for sample, sounding_k, gain_k, scale_k, lr_k, variance_rate_k in zip(samples, *schedule, strict=True):
+    samples, outputs = (u if settings.kalman else regressors).unbind(1), []
+    state_gain = pad(gain.expand(-1, -1, state.x.shape[-1]), (0, u.shape[-1]))
+    gains, state_gains, lrs, scales, soundings = (each.unbind(1) for each in (gain, state_gain, lr, scale, sounding))
+    for k, sample in enumerate(samples):
         z = torch.cat([state.x, sample], -1) if settings.kalman else sample
         y = (state.weights @ z[..., None])[..., 0]
         outputs.append(y)
         if settings.speech:
-            change, state = speech_change(z, state, gain_k, lr_k, sounding_k, variance_rate_k, in_state, free)
+            change, state = speech.change(k, z, state)
         else:
-            change = _change(y * gain_k, z * (gain_k * in_state), state.weights, lr_k, score, settings.safeguards)
+            change = _change(y * gains[k], z * state_gains[k], state.weights, lrs[k], score, settings.safeguards)
         if settings.kalman:
-            state = _filter_state(z, change, state, scale_k, sounding_k, settings, transition)
+            state = _filter_state(z, change, state, scales[k], soundings[k], settings, transition)
         state = state._replace(weights=state.weights + change)
     return torch.stack(outputs, -1), pack(state)
 
@@ -73,8 +72,8 @@ def _change(y: Tensor, x: Tensor, weights: Tensor, lr: Tensor, score: Score, dam
     """(11) and (12) in one: Δ[C D] = η ([C D] - φ (yᴴ [C D] + [xᴴ 0])). `x` comes padded with those zeros."""
     phi = score(y)
     if damped:
-        length = torch.linalg.vector_norm
-        lr = lr / (1 + s.DAMPING * lr * length(phi, dim=-1, keepdim=True) * length(torch.cat([y, x], -1), 2, -1, True))
+        pull, reach = (torch.linalg.vector_norm(each, dim=-1, keepdim=True) for each in (phi, torch.cat([y, x], -1)))
+        lr = lr / (1 + s.DAMPING * lr * pull * reach)
     direction = torch.baddbmm(x.conj()[:, None], y.conj()[:, None], weights)
     return lr[..., None] * (weights - phi[..., None] * direction)
 
