@@ -18,8 +18,8 @@ from torchbss.room import settings as s
 
 class Bands(NamedTuple):
     of_tile: np.ndarray  # (tiles,): the band that each tile of bins belongs to
-    ranges: np.ndarray  # (ranges, 2): first band and end of each range that may be swapped against the rest
-    moved: np.ndarray  # (ranges, bands): the range or the rest, whichever says less about who a track is
+    moved: np.ndarray  # (ranges, bands): a range or the rest, whichever says less about who a track is
+    across: np.ndarray  # (ranges, bands²): the weights of a mean over pairs of a moved band and one that stays
 
 
 @cache
@@ -28,11 +28,13 @@ def bands_for(bins: int, resolution: float) -> Bands:
     of_tile = np.unique(np.searchsorted(s.BAND_EDGES, centres), return_inverse=True)[1]
     band = np.arange(of_tile[-1] + 1)
     # A range that starts at band 0 is the rest of one that runs to the top.
-    firsts = np.unique(of_tile[centres < s.HIGHEST_SPLIT])[1:]
-    ranges = np.array([(first, end) for first in firsts for end in band[first:] + 1], np.int64).reshape(-1, 2)
+    ranges = np.array([(first, end) for first in band[1:] for end in band[first:] + 1], np.int64).reshape(-1, 2)
     inside = (ranges[:, :1] <= band) & (band < ranges[:, 1:])
     weight = (band + 2.0) ** -0.5
-    return Bands(of_tile, ranges, inside == (inside @ weight < weight.sum() / 2)[:, None])
+    moved = inside == (inside @ weight < weight.sum() / 2)[:, None]
+    across = moved[:, :, None] * ~moved[:, None, :] * s.NEARNESS ** abs(band[:, None] - band)
+    across = across.reshape(len(ranges), len(band) ** 2)
+    return Bands(of_tile, moved, (across / across.sum(1, keepdims=True)).astype(np.float32))
 
 
 class Aligner:
@@ -45,8 +47,7 @@ class Aligner:
         self.moved = torch.tensor(bands.moved, device=like.device)
         self.count = bands.moved.shape[1]
         self.members = (self.band_of_bin[:, None] == torch.arange(self.count, device=like.device)).to(like.dtype)
-        across = (self.moved[:, :, None] & ~self.moved[:, None, :]).flatten(1).to(like.dtype)
-        self.mean_across = (across / across.sum(1, keepdim=True)).T
+        self.mean_across = torch.tensor(bands.across.T, dtype=like.dtype, device=like.device)
 
         self.talkers = torch.arange(settings.sources, device=like.device)
         first, second = torch.tril_indices(settings.sources, settings.sources, -1, device=like.device)[..., None]

@@ -37,7 +37,7 @@ LEAST_VARIANCE = 1e-10
 LOADING, LEAST_LOADING = 3e-5, 1e-12
 
 BAND_EDGES = (250, 375, 500, 750, 1000, 1375, 1875, 2500, 3250, 4250, 5750)
-HIGHEST_SPLIT = 3250  # above it lie the sibilants, which rise just when a talker's vowels fall
+NEARNESS = 0.55  # a pair of bands counts this much less for each step apart: sibilants rise when vowels fall
 SHARE_FLOOR = 0.02  # a band this far under its average belongs to nobody
 AGREEMENT_MEMORY = 1.6  # seconds; also the age before which no band is swapped
 AGREEMENT_PATIENCE = 20.0

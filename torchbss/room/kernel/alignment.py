@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numba import njit
 
 from torchbss.core.compiling import routine
 from torchbss.core.lanes import complexes, reals, total, zero
@@ -19,30 +20,36 @@ def align(powers: np.ndarray, state: RoomState, settings: s.Settings, bands: Ban
     _track_shares(powers, state.agreement, settings, age, bands.of_tile, work[0])
     if age * settings.period < s.AGREEMENT_MEMORY:
         return
-    covariance, sums = state.agreement[1:], work[1:]
+    covariance, paired = state.agreement[1:], work.reshape(-1)
     lowest, first, second, chosen = -s.SWAP_MARGIN, 0, 0, 0
     for k in range(sources):
         for j in range(k):
-            # sums[u, v] adds up the pair's covariances between the bands under u and those under v.
-            spread = 0.0
+            spread, least = 0.0, 0.0
             for u in range(count):
-                running, uk, uj = 0.0, u * sources + k, u * sources + j
+                uk, uj = u * sources + k, u * sources + j
                 for v in range(count):
                     vk, vj = v * sources + k, v * sources + j
-                    paired = covariance[uk, vk] + covariance[uj, vj] - covariance[uk, vj] - covariance[uj, vk]
-                    spread += paired if u == v else 0.0
-                    running += paired
-                    sums[u + 1, v + 1] = sums[u, v + 1] + running
+                    value = covariance[uk, vk] + covariance[uj, vj] - covariance[uk, vj] - covariance[uj, vk]
+                    paired[u * count + v] = value
+                    least = min(least, value)
+                spread += paired[u * count + u]
             spread = spread / count + s.LEAST_SPREAD
-            for index in range(len(bands.ranges)):
-                start, end = bands.ranges[index, 0], bands.ranges[index, 1]
-                within = sums[end, end] - 2 * sums[start, end] + sums[start, start]
-                across = sums[end, count] - sums[start, count] - within
-                norm = (end - start) * (count - end + start) * spread
-                if across < lowest * norm:
-                    lowest, first, second, chosen = across / norm, k, j, index
+            if least >= lowest * spread:  # no mean of these entries can be lower
+                continue
+            for index in range(len(bands.across)):
+                across = _weighted_sum(bands.across[index], paired) / spread
+                if across < lowest:
+                    lowest, first, second, chosen = across, k, j, index
     if first != second:
         _exchange(state, settings.sensors, sources, bands.of_tile, bands.moved[chosen], first, second)
+
+
+@njit(fastmath={"reassoc", "contract"})
+def _weighted_sum(weights: np.ndarray, values: np.ndarray) -> float:
+    result = 0.0
+    for i in range(len(weights)):
+        result += weights[i] * values[i]
+    return result
 
 
 @routine
