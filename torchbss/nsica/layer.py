@@ -39,7 +39,7 @@ class NonStationaryICA(RecursiveLayer[TrackerState]):
         noise: R, the variance of the sensors' noise. If None, it is learned from spare sensors, or else taken as low.
         posterior: "gaussian" or "particles".
         transition: F.
-        draws: Samples of A in each step, or particles. A multiple of 8. By default 200, and more for a large A.
+        draws: Samples of A in each step, or particles. A multiple of 8. By default 200, and more for spare sensors.
         likelihood: "laplace", "monte_carlo", or "auto" for the first where it holds and the second elsewhere.
         source_draws: Samples of the sources in the Monte Carlo likelihood. Even.
         resampling: The particles' scheme, named as in `torchbss.resampling`.
@@ -99,11 +99,14 @@ class NonStationaryICA(RecursiveLayer[TrackerState]):
         one_of("likelihood", likelihood, ("auto", "laplace", "monte_carlo"))
         if not max_condition >= 1:
             raise ValueError(f"max_condition must be at least 1, or math.inf for no gate, got {max_condition!r}")
+        if draws is None:
+            # Each spare sensor's update feeds on the sampling error of Σ, which only more draws keep down.
+            draws = max(200 * min(1 + self.sensors - self.sources, 8), 16 * size)
         self._settings = Settings(
             sensors=self.sensors,
             sources=self.sources,
             particles=posterior == "particles",
-            draws=_multiple("draws", max(200, 16 * size) if draws is None else draws, LANES, 4 * size),
+            draws=_multiple("draws", draws, LANES, 4 * size),
             source_draws=_multiple("source_draws", source_draws, 2, 2),
             laplace=likelihood != "monte_carlo",
             monte_carlo=likelihood != "laplace",
@@ -222,7 +225,7 @@ def for_speech(sensors: int, sources: int, sample_rate: int, **options: Any) -> 
     whole_number("sensors (microphones)", sensors, 2)
     rate, size = positive("sample_rate", sample_rate), sensors * whole_number("sources", sources, 1)
     defaults: dict[str, Any] = {
-        "drift": 1e-7 * min(16000 / rate, 4) ** 2,  # the filter's memory goes as the inverse square root
+        "drift": 3e-8 * min(16000 / rate, 4) ** 2,  # the filter's memory goes as the inverse square root
         "level_memory": 0.006 * rate,
         "warmup": max(round(0.125 * rate), 2 * sensors),
         "shapes": 1.0,

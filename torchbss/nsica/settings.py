@@ -13,6 +13,7 @@ LOG_TAIL = math.log(50)  # past this, |s / w|^r grows only with its logarithm, s
 LAPLACE_LIMIT = 0.25  # Laplace's approximation is used while r times the noise in a source stays below this
 MAP_STEPS = 8
 LEVEL_FLOOR = 1e-6  # of a source's variance, over the mean of all, where they are followed
+LARGEST_ONSET = 16.0  # of s², there: a level rises at once to keep it so
 DUAL_LOADING = 1e-3
 
 START_ANGLES = 32
@@ -25,6 +26,7 @@ START_DRIFT = 2e-3
 START_NOISE = 1e-4
 
 DRIFT_RATE = 0.15
+OUTSIDE_SHARE = 0.02  # the weight, in learning Q, of moves that leave the span of A
 NOISE_RATE = 0.02
 LARGEST_RESIDUAL = 10.0
 DRIFT_RANGE = (1e-10, 1e-2)  # of an estimated Q, over the power

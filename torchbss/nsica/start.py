@@ -42,13 +42,15 @@ def first_belief(x: Tensor, settings: Settings, model: Model) -> Belief:
     moments = powers(s, grid).mean(-2)
     spread = matched_draws(x.new_zeros((), dtype=torch.int64), settings, x.dtype)
     spread = spread if settings.particles else spread[:, :0]
+    unexplained = (x - mixing @ s).square().sum(1).mean(-1) / max(settings.sensors - settings.sources, 1)
+    noise = START_NOISE * heard + unexplained if settings.learn_noise else model.noise.clamp_min(NOISE_FLOOR * heard)
     return Belief(
         mean=mean,
         covariance=variance * identity(mean.shape[-1], x),
         particles=mean[..., None] + variance.sqrt() * spread,
         log_weights=x.new_full((len(x), spread.shape[-1]), -math.log(settings.draws)),
         drift=START_DRIFT * power if settings.learn_drift else model.drift.expand(len(x)),
-        noise=START_NOISE * heard if settings.learn_noise else model.noise.clamp_min(NOISE_FLOOR * heard),
+        noise=noise,
         sensitivity=torch.zeros_like(mean),
         scales=scales,
         shapes=fit_shapes(moments, grid) if settings.learn_shapes else model.shapes.expand(len(x), -1),

@@ -15,10 +15,12 @@ from torchbss.nsica.settings import (
     DRIFT_RATE,
     DUAL_LOADING,
     LAPLACE_LIMIT,
+    LARGEST_ONSET,
     LARGEST_RESIDUAL,
     LEVEL_FLOOR,
     NOISE_FLOOR,
     NOISE_RATE,
+    OUTSIDE_SHARE,
     RESAMPLING_THRESHOLD,
     Settings,
 )
@@ -49,13 +51,13 @@ def update(belief: Belief, seen: Observation, settings: Settings, model: Model, 
     floor = NOISE_FLOOR * (energies * scales.square()).mean(-1) * model.whitener.square().sum() / sensors
     noise = torch.maximum(belief.noise if settings.learn_noise else model.noise, floor)
     whitener = model.whitener * noise.rsqrt()[:, None, None]
-    mixing, x = whitener @ as_matrix(predicted, sensors), times(whitener, seen.x)
-    s, variances, _ = _linear_estimate(mixing * scales[:, None], x)
+    mixing, x = as_matrix(predicted, sensors), times(whitener, seen.x)
     if settings.level_rate:
-        # The levels take this sample in first, so that an onset is not read as a jump of A.
-        levels = scales.square() * (1 + settings.level_rate * (s.square() + variances - 1))
-        scales = (levels + settings.level_rate * LEVEL_FLOOR * levels.mean(-1, keepdim=True)).sqrt()
-        s, variances, _ = _linear_estimate(mixing * scales[:, None], x)
+        gram = mixing.mT @ mixing + DUAL_LOADING * identity(sources, x)
+        duals = torch.linalg.solve_ex(gram, mixing.mT).result
+        scales = _follow_levels(scales, times(duals, seen.x), settings.level_rate)
+    whitened = whitener @ mixing * scales[:, None]
+    s, variances, _ = _linear_estimate(whitened, x)
 
     # Draws scatter about one centre with covariance Σ, or about each particle with covariance Q.
     if settings.particles:
@@ -64,25 +66,26 @@ def update(belief: Belief, seen: Observation, settings: Settings, model: Model, 
     else:
         centres, scatter = predicted[..., None], uncertainty
         log_weights = x.new_full((), -math.log(settings.draws))
+    cloud = centres + cholesky(scatter) @ seen.spread
 
     projection = whitener
     if sensors > sources:
         # Outside the span of A, x = A s + noise is linear in A, and too sharp for draws to hit: Kalman's update.
-        basis = orthonormal(mixing * scales[:, None])
+        basis = orthonormal(whitened)
         projection, outside = basis.mT @ whitener, identity(sensors, x) - basis @ basis.mT
         measurement = ((s * scales)[:, None, :, None] * (outside @ whitener)[:, :, None]).flatten(2)
-        target = times(outside, x)[..., None]
-        centres, scatter, log_fit = _condition(centres, scatter, measurement, target)
-        scatter, log_weights = loaded(scatter, predicted), log_weights + log_fit
-        log_weights = log_weights - (sensors - sources) / 2 * math.log(2 * math.pi)
+        # An outlier would make S too ill-conditioned for float32.
+        damping = (1 + NOISE_FLOOR * measurement.square().sum((1, 2)) * diagonal(uncertainty).sum(-1)).rsqrt()
+        measurement, target = measurement * damping[:, None, None], times(outside, x) * damping[:, None]
+        cloud, scatter, log_fit = _condition(cloud, predicted, uncertainty, measurement, target)
+        log_weights = log_weights + (log_fit + (sensors - sources) * (damping / math.sqrt(2 * math.pi)).log())[:, None]
 
-    cloud = centres + cholesky(scatter) @ seen.spread
     candidates = as_matrix(cloud.mT, sensors)
     if settings.level_rate:
         # The levels carry all scale, so the columns have unit length.
         candidates = candidates * candidates.square().sum(-2, keepdim=True).rsqrt()
         cloud = candidates.mT.flatten(2).mT
-        candidates = candidates * scales[:, None, None] * _level_neutral(candidates, as_matrix(predicted, sensors))
+        candidates = candidates * scales[:, None, None] * _level_neutral(candidates, mixing, duals)
     offsets = _offsets(seen.offsets, belief.shapes, variances, settings)
     candidates = projection[:, None] @ candidates
     log_weights = log_weights + log_likelihood(candidates, projection @ seen.evidence, belief.shapes, offsets).mean(-1)
@@ -108,7 +111,7 @@ def update(belief: Belief, seen: Observation, settings: Settings, model: Model, 
         covariance = covariance + (weights.square().sum(-1) - 1 / settings.draws)[:, None, None] * scatter
 
     if settings.learn_noise and sensors > sources:
-        residual = ((target - measurement @ cloud).square().sum(1) * weights).sum(-1) / (sensors - sources)
+        residual = ((target[..., None] - measurement @ cloud).square().sum(1) * weights).sum(-1) / (sensors - sources)
         noise = noise * (1 + NOISE_RATE * (residual.clamp_max(LARGEST_RESIDUAL) - 1))  # on-line EM
     belief = belief._replace(mean=mean, covariance=covariance, drift=drift, noise=noise, scales=scales)
     if settings.learn_drift:
@@ -127,25 +130,35 @@ def _linear_estimate(mixing: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]
     return times(covariance, times(mixing.mT, x)), variances, diagonal(precision).sum(-1) * variances.sum(-1)
 
 
-def _level_neutral(candidates: Tensor, mixing: Tensor) -> Tensor:
-    """Factors for the columns of each candidate that make the diagonal of `mixing`⁺ candidate one, to first order.
+def _follow_levels(scales: Tensor, separated: Tensor, rate: float) -> Tensor:
+    """The levels take a sample in before A does, so that an onset is not read as a jump of A."""
+    squares = separated.square()
+    levels = scales.square().lerp(squares + LEVEL_FLOOR * squares.mean(-1, keepdim=True), rate)
+    return torch.maximum(levels, squares / LARGEST_ONSET).sqrt()
+
+
+def _level_neutral(candidates: Tensor, mixing: Tensor, duals: Tensor) -> Tensor:
+    """Factors for the columns of each candidate that make the diagonal of `duals` candidate one, to first order.
 
     A candidate then gains nothing by changing a source's level. Otherwise the column of a source that pauses is drawn
-    onto an active one, because that shrinks det A.
+    onto an active one, because that shrinks det A. `duals` is the pseudo-inverse of `mixing`.
     """
-    gram = mixing.mT @ mixing + DUAL_LOADING * identity(mixing.shape[-1], mixing)
-    duals = torch.linalg.solve_ex(gram, mixing.mT).result.mT
-    return ((mixing[:, None] - candidates) * duals[:, None]).sum(-2, keepdim=True).exp()
+    return ((mixing[:, None] - candidates) * duals.mT[:, None]).sum(-2, keepdim=True).exp()
 
 
-def _condition(centres: Tensor, scatter: Tensor, measurement: Tensor, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Condition a Gaussian about each centre on target = measurement a + noise. Also gives its log-probability."""
-    innovations = target - measurement @ centres
-    noise = identity(target.shape[1], target)
-    correction = kalman.condition_on(innovations.mT, scatter[:, None], measurement[:, None], noise)
-    factor = cholesky(correction.innovation_covariance[:, 0])
-    log_fit = -solve_lower(factor, innovations).square().sum(1) / 2 - diagonal(factor).log().sum(-1, keepdim=True)
-    return centres + correction.shift.mT, correction.covariance[:, 0], log_fit
+def _condition(
+    cloud: Tensor, mean: Tensor, covariance: Tensor, measurement: Tensor, target: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Take in target = H a + noise: the moved draws, their covariance, and log p(target) but for its constant.
+
+    With S = L Lᵀ, deviations from the mean shrink by I - Σ Hᵀ L⁻ᵀ (L + I)⁻¹ H. That costs particles no weight.
+    """
+    innovation, noise = target - times(measurement, mean), identity(target.shape[1], target)
+    correction = kalman.condition_on(innovation, covariance, measurement, noise)
+    factor = cholesky(correction.innovation_covariance)
+    shrinking = solve_lower(factor, measurement @ covariance).mT @ solve_lower(factor + noise, measurement)
+    log_fit = -solve_lower(factor, innovation[..., None]).square().sum((1, 2)) / 2 - diagonal(factor).log().sum(-1)
+    return cloud + correction.shift[..., None] - shrinking @ (cloud - mean[..., None]), correction.covariance, log_fit
 
 
 def _offsets(offsets: Tensor, shapes: Tensor, variances: Tensor, settings: Settings) -> Tensor:
@@ -164,7 +177,13 @@ def _learn_drift(belief: Belief, predicted: Tensor, uncertainty: Tensor, power: 
     Corrections that keep pointing the same way raise Q, and ones that undo each other lower it.
     """
     shift, carried = belief.mean - predicted, times(model.transition, belief.sensitivity)
-    gradient = (carried * solve(uncertainty, shift)).sum(-1).clamp(-1, 1)
+    sensors = len(model.whitener)
+    columns, slopes = as_matrix(carried, sensors), as_matrix(solve(uncertainty, shift), sensors)
+    if sensors > columns.shape[-1]:
+        # Moves out of the span are seen far more sharply. A span that stands still must not set Q too low for the rest.
+        basis = orthonormal(as_matrix(predicted, sensors) * power.rsqrt()[:, None, None])
+        columns = (basis @ (basis.mT @ columns)).lerp(columns, OUTSIDE_SHARE)
+    gradient = (columns * slopes).sum((1, 2)).clamp(-1, 1)
     return belief._replace(
         drift=(belief.drift * (DRIFT_RATE * gradient).exp()).clamp(DRIFT_RANGE[0] * power, DRIFT_RANGE[1] * power),
         sensitivity=times(belief.covariance, solve(uncertainty, carried + shift / 2)),

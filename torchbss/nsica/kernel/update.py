@@ -25,7 +25,6 @@ from torchbss.nsica.kernel.algebra import (
     transform,
 )
 from torchbss.nsica.kernel.sources import (
-    DRIVE,
     LOG_WIDTHS,
     VARIANCES,
     add_log_likelihood,
@@ -41,10 +40,12 @@ from torchbss.nsica.settings import (
     DRIFT_RATE,
     DUAL_LOADING,
     LAPLACE_LIMIT,
+    LARGEST_ONSET,
     LARGEST_RESIDUAL,
     LEVEL_FLOOR,
     NOISE_FLOOR,
     NOISE_RATE,
+    OUTSIDE_SHARE,
     RESAMPLING_DRAWS,
     RESAMPLING_THRESHOLD,
     SHAPE_COUNT,
@@ -94,10 +95,9 @@ def update(
         for j in range(sensors):
             gain += model.whitener[i, j] * model.whitener[i, j] / sensors
     noise = max(belief.noise[()] if settings.learn_noise else model.noise[()], NOISE_FLOOR * heard * gain)
-    linear_estimate(predicted, scales, x, model.whitener, noise, linear)
     if settings.level_rate:
-        _follow_levels(scales, linear.s, linear.vectors[VARIANCES], settings.level_rate)
-        linear_estimate(predicted, scales, x, model.whitener, noise, linear)
+        _follow_levels(predicted, x, settings.level_rate, scales, linear, work.duals)
+    linear_estimate(predicted, scales, x, model.whitener, noise, linear)
     log_innovation = set_widths(shapes, linear.vectors)
     for n in range(sensors):
         log_innovation += math.log(linear.whitener[n, n])
@@ -114,14 +114,6 @@ def update(
             for p in range(draws):
                 cloud[i, p] = predicted[i]
 
-    projection = linear.whitener
-    if sensors > sources:
-        projection = work.projection
-        _measure_outside(linear.whitener, linear.mixing, linear.x, linear.s, scales, projection, outside)
-        log_innovation += _condition(cloud, scatter, log_weights, spread, outside)
-        log_innovation -= (sensors - sources) / 2 * math.log(2 * math.pi)
-        load(scatter, predicted)
-
     matched_draws(settings.seed, position, drawing, spread)
     cholesky(scatter, drawing.factor)
     moves = drawing.raw
@@ -129,10 +121,17 @@ def update(
     for i in range(size):
         for p in range(draws):
             cloud[i, p] += moves[i, p]
+
+    projection = linear.whitener
+    if sensors > sources:
+        projection = work.projection
+        _measure_outside(linear.whitener, linear.mixing, linear.x, linear.s, scales, projection, outside)
+        log_innovation += _condition(cloud, predicted, uncertainty, scatter, spread, outside)
+
     candidates = cloud
     if settings.level_rate:
         candidates = spread
-        _level_neutral(cloud, predicted, scales, linear, candidates)
+        _level_neutral(cloud, predicted, scales, work.duals, candidates)
 
     holds = settings.laplace
     for m in range(sources):
@@ -183,6 +182,9 @@ def update(
         gradient = 0.0
         for i in range(size):
             gradient += carried[i] * shift[i]
+        if sensors > sources:
+            inside = _product_inside(carried, shift, predicted, math.sqrt(power), outside.basis)
+            gradient = inside + OUTSIDE_SHARE * (gradient - inside)
         solve(drawing.factor, carried)
         for i in range(size):
             carried[i] += shift[i] / 2
@@ -206,32 +208,57 @@ def update(
 
 
 @routine
-def _follow_levels(scales: np.ndarray, s: np.ndarray, variances: np.ndarray, rate: float) -> None:
-    average = 0.0
-    for m in range(len(s)):
-        scales[m] *= math.sqrt(1 + rate * (s[m] * s[m] + variances[m] - 1))
-        average += scales[m] * scales[m] / len(s)
-    for m in range(len(s)):
-        scales[m] = math.sqrt(scales[m] * scales[m] + rate * LEVEL_FLOOR * average)
+def _product_inside(left: np.ndarray, right: np.ndarray, mean: np.ndarray, length: float, basis: np.ndarray) -> float:
+    """The inner product of two changes of a, within the span of A."""
+    sources, sensors = basis.shape
+    for m in range(sources):
+        for n in range(sensors):
+            basis[m, n] = mean[m * sensors + n] / length
+    orthonormal(basis, basis)
+    product = 0.0
+    for m in range(sources):
+        for j in range(sources):
+            first, second = 0.0, 0.0
+            for n in range(sensors):
+                first += basis[j, n] * left[m * sensors + n]
+                second += basis[j, n] * right[m * sensors + n]
+            product += first * second
+    return product
 
 
 @routine
-def _level_neutral(cloud: np.ndarray, mean: np.ndarray, scales: np.ndarray, work: SourceWork, out: np.ndarray) -> None:
-    """Give the columns in `cloud` unit length, and fill `out` with the candidates that the likelihood sees."""
-    sources, sensors = work.mixing.shape
-    duals, gram, column = work.mixing, work.gram, work.vectors[DRIVE]
+def _follow_levels(
+    mean: np.ndarray, x: np.ndarray, rate: float, scales: np.ndarray, work: SourceWork, duals: np.ndarray
+) -> None:
+    """Fill `duals` with the pseudo-inverse of A, and update `scales` from what it separates."""
+    sources, sensors = duals.shape
+    mixing, gram, s = work.mixing, work.gram, work.s
     for m in range(sources):
-        for j in range(sources):
-            gram[m, j] = DUAL_LOADING * (m == j)
-            for n in range(sensors):
-                gram[m, j] += mean[m * sensors + n] * mean[j * sensors + n]
+        for n in range(sensors):
+            mixing[m, n] = mean[m * sensors + n]
+    multiply_transposed(mixing, mixing, gram)
+    for m in range(sources):
+        gram[m, m] += DUAL_LOADING
     cholesky(gram, work.factor)
     for n in range(sensors):
         for m in range(sources):
-            column[m] = mean[m * sensors + n]
-        solve(work.factor, column)
+            s[m] = mixing[m, n]
+        solve(work.factor, s)
         for m in range(sources):
-            duals[m, n] = column[m]
+            duals[m, n] = s[m]
+    times(duals, x, s)
+    floor = 0.0
+    for m in range(sources):
+        floor += LEVEL_FLOOR * s[m] * s[m] / sources
+    for m in range(sources):
+        level = (1 - rate) * scales[m] * scales[m] + rate * (s[m] * s[m] + floor)
+        scales[m] = math.sqrt(max(level, s[m] * s[m] / LARGEST_ONSET))
+
+
+@routine
+def _level_neutral(cloud: np.ndarray, mean: np.ndarray, scales: np.ndarray, duals: np.ndarray, out: np.ndarray) -> None:
+    """Give the columns in `cloud` unit length, and fill `out` with the candidates that the likelihood sees."""
+    sources, sensors = duals.shape
     tiles, draws, candidates = cloud.shape[1] // LANES, reals(cloud), reals(out)
     for m in range(sources):
         first = m * sensors
@@ -277,42 +304,58 @@ def _measure_outside(
 
 @routine
 def _condition(
-    cloud: np.ndarray, scatter: np.ndarray, log_weights: np.ndarray, spare: np.ndarray, work: OutsideWork
+    cloud: np.ndarray, mean: np.ndarray, prior: np.ndarray, posterior: np.ndarray, spare: np.ndarray, work: OutsideWork
 ) -> float:
-    """Kalman's update about each draw of `cloud`, through S = L Lᵀ. Returns -log det L."""
-    measurement, target = work.measurement, work.target
-    spread, factor, cross, gain = work.squares[0], work.squares[1], work.crosses[0], work.crosses[1]
-    innovations, scaled = work.innovations[0], work.innovations[1]
-    multiply_transposed(scatter, measurement, cross)
-    multiply(measurement, cross, spread)
-    transform(measurement, cloud, innovations)
-    for n in range(len(target)):
-        spread[n, n] += 1
-        for p in range(len(log_weights)):
-            innovations[n, p] = target[n] - innovations[n, p]
-    cholesky(spread, factor)
-    invert_lower(factor, spread)
-    multiply_transposed(cross, spread, gain)
-    transform(spread, innovations, scaled)
-    transform(gain, scaled, spare)
-    log_determinant = 0.0
-    for n in range(len(target)):
-        log_determinant += math.log(spread[n, n])
-        for p in range(len(log_weights)):
-            log_weights[p] -= scaled[n, p] * scaled[n, p] / 2
-    for i in range(len(cloud)):
-        for p in range(len(log_weights)):
-            cloud[i, p] += spare[i, p]
-        for j in range(len(cloud)):
-            for n in range(len(target)):
-                scatter[i, j] -= gain[i, n] * gain[j, n]
-    return log_determinant
+    """Move `cloud` by Kalman's update, fill the `posterior` covariance, and return the target's log-probability."""
+    measurement, target, shrinking = work.measurement, work.target, work.shrinking
+    root, factor, cross, gain = work.squares[0], work.squares[1], work.crosses[0], work.crosses[1]
+    innovation, scaled = work.innovations[0], work.innovations[1]
+    sensors, size = measurement.shape
+    energy, trace = 0.0, 0.0
+    for i in range(size):
+        trace += prior[i, i]
+        for n in range(sensors):
+            energy += measurement[n, i] * measurement[n, i]
+    damping = 1 / math.sqrt(1 + NOISE_FLOOR * energy * trace)
+    for n in range(sensors):
+        innovation[n] = target[n] = damping * target[n]
+        for i in range(size):
+            measurement[n, i] *= damping
+            innovation[n] -= measurement[n, i] * mean[i]
+
+    multiply_transposed(prior, measurement, cross)
+    multiply(measurement, cross, root)
+    for n in range(sensors):
+        root[n, n] += 1
+    cholesky(root, factor)
+    invert_lower(factor, root)
+    multiply_transposed(cross, root, gain)
+    times(root, innovation, scaled)
+    log_fit = (sensors - len(work.basis)) * math.log(damping / math.sqrt(2 * math.pi))
+    for n in range(sensors):
+        log_fit -= scaled[n] * scaled[n] / 2 + math.log(factor[n, n])
+        factor[n, n] += 1
+    invert_lower(factor, root)
+    multiply(gain, root, cross)
+    multiply(cross, measurement, shrinking)
+    multiply_transposed(gain, gain, posterior)
+    transform(shrinking, cloud, spare)
+    for i in range(size):
+        shift = 0.0
+        for n in range(sensors):
+            shift += gain[i, n] * scaled[n]
+        for j in range(size):
+            shift += shrinking[i, j] * mean[j]
+            posterior[i, j] = prior[i, j] - posterior[i, j]
+        for p in range(cloud.shape[1]):
+            cloud[i, p] += shift - spare[i, p]
+    return log_fit
 
 
 @routine
 def _residual(cloud: np.ndarray, weights: np.ndarray, work: OutsideWork) -> float:
     """The posterior mean of the squared whitened noise outside the span of A."""
-    fitted, target, residual = work.innovations[0], work.target, 0.0
+    fitted, target, residual = work.fitted, work.target, 0.0
     transform(work.measurement, cloud, fitted)
     for n in range(len(target)):
         for p in range(len(weights)):

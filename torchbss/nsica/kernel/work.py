@@ -35,9 +35,11 @@ class OutsideWork(NamedTuple):
     basis: np.ndarray
     target: np.ndarray
     measurement: np.ndarray
-    squares: np.ndarray  # three of sensors × sensors
+    shrinking: np.ndarray
+    fitted: np.ndarray
+    squares: np.ndarray  # two of sensors × sensors
     crosses: np.ndarray  # two of size × sensors
-    innovations: np.ndarray  # two of sensors × draws
+    innovations: np.ndarray  # two of the length of x
 
 
 class StepWork(NamedTuple):
@@ -55,6 +57,7 @@ class StepWork(NamedTuple):
     uniforms: np.ndarray
     normals: np.ndarray
     offsets: np.ndarray
+    duals: np.ndarray
     ancestors: np.ndarray
 
 
@@ -67,8 +70,8 @@ def allocate(settings: Settings, dtype: np.dtype) -> tuple[StepWork, DrawWork, S
     square, cloud = (size, size), (size, draws)
     step = zeros((samples, n), (samples, m), (m, n), size, square, square, (2, size), cloud, cloud, draws, draws, draws)
     return (
-        StepWork._make([*step, *zeros(m * offsets // 2, (m, offsets)), np.zeros(draws, np.int64)]),
+        StepWork._make([*step, *zeros(m * offsets // 2, (m, offsets), (m, n)), np.zeros(draws, np.int64)]),
         DrawWork._make([*zeros(size * draws // 2, cloud), np.full(draws, 1 / draws, dtype), *zeros(square, square)]),
         SourceWork(*zeros((n, n), (m, n), n, m, (3, m), (m, m), (m, m), (m, m))),
-        OutsideWork(*zeros((m, n), n, (n, size), (3, n, n), (2, size, n), (2, n, draws))),
+        OutsideWork(*zeros((m, n), n, (n, size), square, (n, draws), (2, n, n), (2, size, n), (2, n))),
     )
