@@ -41,7 +41,8 @@ def main() -> int:
     except ValueError as error:
         print(f"Error: {error}", file=sys.stderr)
         return 2
-    return 1 if cli.trainer.callback_metrics["failures"] else 0
+    # If another process ended with 1, its launcher would kill the first, which may still be writing the manifest.
+    return 1 if cli.trainer.is_global_zero and cli.trainer.callback_metrics["failures"] else 0
 
 
 if __name__ == "__main__":

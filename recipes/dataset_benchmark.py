@@ -46,7 +46,7 @@ def make_corpus(folder: Path, recordings: int, seconds: float, channels: int) ->
 
 def separate(corpus: Path, output: Path, options: list[str]) -> Run:
     """The whole command, start-up included, with one thread a process."""
-    command = [sys.executable, "-m", "torchbss", "separate", corpus, "-o", output, *options]
+    command = [sys.executable, "-m", "torchbss", "separate", str(corpus), "-o", str(output), *options]
     start = time.perf_counter()
     process = subprocess.Popen(command, env=os.environ | {"OMP_NUM_THREADS": "1"}, stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
@@ -85,10 +85,8 @@ def scaling(scratch: Path, options: list[str]) -> None:
         make_corpus(corpus, count, 0.25, 2)
         for name in "first run", "rerun":
             run = separate(corpus, output, options)
-            each = f"{1000 * (run.cpu - fixed.cpu) / count:.1f} ms each after start-up"
-            print(
-                f"{count} recordings, {name}: {run.wall:.1f} s, CPU {run.cpu:.1f} s, {each}, peak {run.megabytes:.0f} MB"
-            )
+            each = f"{1000 * (run.cpu - fixed.cpu) / count:.1f} ms each after start-up, peak {run.megabytes:.0f} MB"
+            print(f"{count} recordings, {name}: {run.wall:.1f} s, CPU {run.cpu:.1f} s, {each}")
 
 
 def speed(scratch: Path, minutes: float, channels: int, options: list[str]) -> None:

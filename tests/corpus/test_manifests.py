@@ -151,6 +151,14 @@ def test_text_is_read_however_it_was_saved(save, encoding, end, compress):
     }
 
 
+def test_an_accent_may_be_spelt_either_way_but_a_code_page_is_not_guessed(save):
+    expected = save("caf\u00e9.wav", 2)
+    Path("wav.scp").write_bytes("a cafe\u0301.wav\n".encode() + "b caf\u00e9.wav\n".encode("cp1252"))
+    found = load("wav.scp")
+    assert_reads(found["a"], expected)
+    assert "save the manifest as UTF-8" in found["b"].fault
+
+
 @pytest.mark.parametrize(
     ("content", "cause"),
     [

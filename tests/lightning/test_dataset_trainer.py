@@ -12,7 +12,7 @@ import soundfile
 import torch
 from lightning.pytorch import Callback, Trainer
 
-from torchbss import Separator
+from torchbss import Separator, separate
 from torchbss.cli.demo import DRY_TALKERS, MIXTURE
 from torchbss.corpus import read_manifest
 from torchbss.lightning import CorpusDataModule, PredictionWriter, SeparationModule
@@ -77,6 +77,12 @@ def test_a_result_depends_on_neither_its_batch_nor_the_block(batch_size, block_s
     for name in SPANS:
         assert_close(written(name), alone(name))
     assert soundfile.info("out/slower/s2.wav").samplerate == 8000
+
+
+def test_the_default_separator_too_treats_each_row_as_if_alone():
+    assert predict(SeparationModule(), batch_size=3, block_seconds=0.2) == 0
+    for name, span in SPANS.items():
+        assert_close(written(name), separate(MICROPHONES[:2, span], 16_000), 1e-3)
 
 
 @pytest.mark.parametrize("options", [{}, ON_CUDA])

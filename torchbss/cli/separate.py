@@ -33,7 +33,7 @@ def _parse_channels(context: click.Context, parameter: click.Parameter, text: st
 @click.option("--sources", type=click.IntRange(min=1), default=2, help="How many people talk. 1 only cleans up.")
 @click.option("--causal", is_flag=True, help="Use only the past, as a live stream would.")
 @click.option("--method", type=click.Choice(list(METHODS)), default=DEFAULT_METHOD, help="The kind of separator.")
-@click.option("--source-model", metavar="NAME", help="The room separator's model of speech, such as blind.")
+@click.option("--source-model", metavar="NAME", help="The room separator's model of speech: blind or learned.")
 @click.option("--channels", metavar="LIST", callback=_parse_channels, help="The microphones to use: 0,2,4 or 0-3.")
 @click.option("--group", metavar="REGEX", help=r"Join mono files that differ only in this group, as in '_mic(\d+)$'.")
 @click.option("--only", metavar="GLOB", help="Take only the recordings whose ids match.")

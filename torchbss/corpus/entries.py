@@ -5,6 +5,8 @@ import gzip
 import io
 import math
 import os
+import re
+import unicodedata
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -77,21 +79,25 @@ def without_repeats(path: Path, entries: Iterable[tuple[int, Recording]]) -> lis
 
 def locate(name: Any, manifest: Path) -> str:
     """A relative path starts at the manifest's folder or, if there is no such file, at the working directory."""
-    if not isinstance(name, str) or not name or "\0" in name or not _can_encode(name):
+    if not isinstance(name, str) or not name or "\0" in name:
         raise ValueError(f"has {name!r:.80} where a file's path belongs; correct the entry")
     if "://" in name:
         raise ValueError(f"names the URL {name}; download the audio and give its path")
-    name = os.path.expanduser(name) if name.startswith("~/") else name
-    beside = os.path.join(os.path.dirname(manifest), name)
-    return name if not os.path.lexists(beside) and os.path.lexists(name) else beside
-
-
-def _can_encode(name: str) -> bool:
     try:
         os.fsencode(name)
     except UnicodeError:
-        return False
-    return True
+        raise ValueError(
+            f"names {name!a:.80}, which this locale cannot spell; correct it or set PYTHONUTF8=1"
+        ) from None
+    name = os.path.expanduser(name) if name.startswith("~/") else name
+    # macOS spells accents as separate characters, and copying may change the files' names or the manifest, not both.
+    spellings = dict.fromkeys([name, unicodedata.normalize("NFC", name), unicodedata.normalize("NFD", name)])
+    places = [os.path.join(folder, spelling) for folder in (os.path.dirname(manifest), "") for spelling in spellings]
+    if found := next(filter(os.path.lexists, places), None):
+        return found
+    if re.search("[\udc80-\udcff]", name):
+        raise ValueError(f"names {name}, which is not UTF-8 and matches no file; save the manifest as UTF-8")
+    return places[0]
 
 
 def command(text: Any, allowed: bool) -> Command:

@@ -95,7 +95,7 @@ class TrackWriter:
                 file.write(samples)
         self.frames += block.shape[1]
         if self._pcm16:
-            self._clipped += np.count_nonzero(np.abs(block) > 1)
+            self._clipped += int(np.count_nonzero(np.abs(block) > 1))
             self._peak = np.abs(block).max(initial=self._peak)
 
     def finish(self) -> list[Path]:

@@ -33,9 +33,9 @@ class Engine:
         sources: int = 2,
         causal: bool = False,
         options: dict[str, Any] | None = None,
-        layer: nn.Module | None = None,
+        layer: Any = None,
     ) -> None:
-        self._given: Any = layer
+        self._given = layer
         self.method, self.causal, self.options = one_of("method", method, METHODS), causal, dict(options or {})
         self.sources = whole_number("sources", sources, 1)
         if layer is not None:
@@ -43,7 +43,7 @@ class Engine:
                 raise TypeError(f"layer must be one of torchbss's layers, got {type(layer).__name__}")
             if (method, causal, self.options) != (DEFAULT_METHOD, False, {}):
                 raise ValueError("method, causal and options build a layer; leave them out when you give one")
-            self.sources = self._given.sources
+            self.sources = layer.sources
         self.restart()
 
     def restart(self) -> None:

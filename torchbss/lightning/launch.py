@@ -16,6 +16,19 @@ from torchbss.lightning.module import SeparationModule
 from torchbss.lightning.writer import PredictionWriter
 
 
+def _hush() -> None:
+    """Lightning's banners and hints are for whoever wrote the Trainer."""
+    warnings.filterwarnings("ignore", module="lightning")
+    for name in "lightning.pytorch", "lightning.fabric":
+        logging.getLogger(name).setLevel(logging.WARNING)
+
+
+class _QuietDDP(DDPStrategy):
+    def setup_environment(self) -> None:
+        _hush()  # a spawned process does not inherit it
+        super().setup_environment()
+
+
 def run_on_devices(job: Job, accelerator: str, devices: int, batch_size: int | None = None) -> int:
     """Like `job.run_alone`, in a process for each device."""
     selection, engine, destination = job.corpus.selection, job.engine, job.destination
@@ -23,19 +36,17 @@ def run_on_devices(job: Job, accelerator: str, devices: int, batch_size: int | N
     data = CorpusDataModule(**vars(selection), batch_size=batch_size)
     writer = PredictionWriter(**vars(destination))
 
-    for name in "lightning.pytorch", "lightning.fabric":
-        logging.getLogger(name).setLevel(logging.WARNING)
     if sys.platform == "linux":
         os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
     # A fork need not load torch and Lightning again, but CUDA does not survive one.
     can_fork = sys.platform == "linux" and accelerator == "cpu" and not torch.cuda.is_initialized()
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="lightning")
+        _hush()
         trainer = Trainer(
             accelerator=accelerator,
             devices=devices,
             # The environment is named so that these processes are started also inside a SLURM allocation.
-            strategy=DDPStrategy(
+            strategy=_QuietDDP(
                 cluster_environment=LightningEnvironment(), start_method="fork" if can_fork else "spawn"
             ),
             callbacks=[writer],

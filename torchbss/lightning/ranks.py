@@ -1,7 +1,7 @@
 """A process's place among those that Lightning started."""
 
 from datetime import timedelta
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch.distributed
 
@@ -14,7 +14,8 @@ class Ranks:
     def __init__(self, rank: int = 0, size: int = 1) -> None:
         self.rank, self.size = rank, size
         # One process may finish hours before another, and Lightning's own group gives up after 30 minutes.
-        self._group = torch.distributed.new_group(backend="gloo", timeout=timedelta(days=365)) if size > 1 else None
+        patience = timedelta(days=365)
+        self._group: Any = torch.distributed.new_group(backend="gloo", timeout=patience) if size > 1 else None
 
     def gather(self, mine: list[T]) -> list[T]:
         """The lists of all processes, joined in order of rank."""
