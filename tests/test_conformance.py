@@ -363,7 +363,7 @@ def test_the_torch_path_never_reads_a_value_or_mixes_devices(build, x):
     assert y.device.type == "meta"
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+@pytest.mark.cuda
 def test_a_stream_moves_to_cuda(build, x):
     layer = build("auto")
     whole, head = layer(x), layer.stream(x[..., :9])
