@@ -7,7 +7,7 @@ demo: install
 	$(VENV)/bin/torchbss demo
 
 test: install
-	$(VENV)/bin/python -m pytest
+	$(VENV)/bin/python -m pytest --numprocesses=2 --dist=loadgroup
 
 lint: install
 	$(VENV)/bin/ruff check .

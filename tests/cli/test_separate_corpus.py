@@ -13,7 +13,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile
-import torch
 
 from torchbss import Separator
 from torchbss.cli.demo import MIXTURE
@@ -305,7 +304,6 @@ def test_a_run_struck_at_any_moment_leaves_whole_tracks_and_the_next_completes_i
 
 
 @pytest.mark.cuda
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 @pytest.mark.parametrize("devices", ["", "--devices 1 --batch-size 2"])
 def test_gpus_give_the_cpus_tracks(torchbss, devices):
     save_corpus(3)

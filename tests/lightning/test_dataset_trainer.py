@@ -25,7 +25,7 @@ TWO_PROCESSES = pytest.param(
 )
 ON_CUDA = pytest.param(
     {"accelerator": "cuda"},
-    marks=[pytest.mark.cuda, pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")],
+    marks=pytest.mark.cuda,
 )
 
 

@@ -12,7 +12,7 @@ import soundfile
 from matplotlib.image import imsave
 from scipy.signal import ShortTimeFFT, resample_poly
 
-from torchbss.corpus import AudioReader
+from torchbss.corpus import AudioReader, Recording
 from torchbss.corpus.excerpts import busiest_passage, read_passage
 
 # These two bound the page's size, whatever the recording's length and rate.
@@ -22,7 +22,9 @@ _MIN_PLAYBACK_RATE = 8_000
 _RANGE_DB = 70
 
 
-def write_report(page: Path, recording: Path, tracks: Sequence[Path], notes: Mapping[str, str] | None = None) -> None:
+def write_report(
+    page: Path, recording: Recording | Path, tracks: Sequence[Path], notes: Mapping[str, str] | None = None
+) -> None:
     """Show the first microphone of `recording` above its `tracks`. `notes` are captions, by a track's file name."""
     with AudioReader(recording) as reader:
         channels, sample_rate, duration = reader.channels, reader.sample_rate, reader.frames / reader.sample_rate

@@ -168,7 +168,7 @@ class Job:
             if self.destination.report:
                 from torchbss.evaluate.report import write_report  # matplotlib is slow to load
 
-                write_report(writer.staging / REPORT_NAME, item.recording, tracks)  # type: ignore[arg-type]
+                write_report(writer.staging / REPORT_NAME, item.recording, tracks)
             self._writers.pop(item).publish()
             item.frames, item.done = writer.frames, True
 
