@@ -158,6 +158,16 @@ def test_stability_finds_what_is_wrong(talkers):
     assert not StateSpaceDeconvolution(2, 2, density="super-gaussian").stability(peaked[[0, 0]]).stable
 
 
+@pytest.mark.parametrize("backend", ["torch", "numba"])
+def test_no_lags_make_an_instantaneous_demixer(backend):
+    layer, u = StateSpaceDeconvolution(2, 2, 0, "qam", backend=backend), simulate_qam(1, 30, size=2).mixture[0]
+    layer.stream(u[:, :-1])
+    D = layer.demixing
+    torch.testing.assert_close(layer.stream(u[:, -1:]), D @ u[:, -1:])
+    assert layer.loss(u).isfinite()
+    assert layer.stability(u).state == 1
+
+
 def test_divergence_is_an_error():
     layer = StateSpaceDeconvolution(2, 2, density="qam", safeguards=False)
     with pytest.raises(FloatingPointError, match="diverged"):
