@@ -44,6 +44,8 @@ CASES = [
         Case(rival.__name__, partial(rival, 2, 2), samples=24)
         for rival in (npca.LMSNPCA, npca.RLSNPCA, npca.NaturalGradientRLS, npca.NaturalGradientICA, npca.EASI)
     ),
+    Case("StateSpace-speech", partial(torchbss.StateSpaceDeconvolution, 3, 2, 2), samples=40),
+    Case("StateSpace-qam", partial(torchbss.StateSpaceDeconvolution, 2, 2, 2, "qam", kalman=True), 30, is_complex=True),
 ]
 
 

@@ -1,7 +1,24 @@
-"""Measures of separation quality, and mixtures to take them on. All are batched."""
+"""Measures of separation quality, and mixtures to take them on."""
 
+from torchbss.evaluate.convolutive import convolve, minimum_phase_channels, simulate_qam, simulate_semi_nonlinear
 from torchbss.evaluate.crosstalk import performance_index
+from torchbss.evaluate.deconvolution import intersymbol_interference, signal_to_interference, symbol_error_rate
 from torchbss.evaluate.instantaneous import mix_moving, random_mixing, rotating_mixing
 from torchbss.evaluate.metrics import best_order, sdr, si_sdr
 
-__all__ = ["best_order", "mix_moving", "performance_index", "random_mixing", "rotating_mixing", "sdr", "si_sdr"]
+__all__ = [
+    "best_order",
+    "convolve",
+    "intersymbol_interference",
+    "minimum_phase_channels",
+    "mix_moving",
+    "performance_index",
+    "random_mixing",
+    "rotating_mixing",
+    "sdr",
+    "si_sdr",
+    "signal_to_interference",
+    "simulate_qam",
+    "simulate_semi_nonlinear",
+    "symbol_error_rate",
+]
