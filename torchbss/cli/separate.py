@@ -7,6 +7,7 @@ from typing import Any
 
 import click
 
+from torchbss.cli import pipes
 from torchbss.corpus import Selection, load_corpus
 from torchbss.corpus.exports import EXPORTS
 from torchbss.lightning.console import printable
@@ -26,12 +27,19 @@ def _parse_channels(context: click.Context, parameter: click.Parameter, text: st
 
 
 @click.command("separate")
-@click.argument("source", metavar="IN", type=click.Path(exists=True, readable=False, path_type=Path))
+@click.argument("source", metavar="IN", type=click.Path(exists=True, readable=False, allow_dash=True, path_type=Path))
 @click.option(
-    "-o", "--output", metavar="OUT", required=True, type=click.Path(file_okay=False, path_type=Path), help="A folder."
+    "-o",
+    "--output",
+    metavar="OUT",
+    required=True,
+    type=click.Path(file_okay=False, path_type=Path),
+    help="A folder, or - for standard output.",
 )
 @click.option("--sources", type=click.IntRange(min=1), default=2, help="How many people talk. 1 only cleans up.")
-@click.option("--causal", is_flag=True, help="Use only the past, as a live stream would.")
+@click.option(
+    "--causal/--no-causal", default=None, help="Use only the past, as a live stream would. [default: only for - -o -]"
+)
 @click.option("--method", type=click.Choice(list(METHODS)), default=DEFAULT_METHOD, help="The kind of separator.")
 @click.option("--source-model", metavar="NAME", help="The room separator's model of speech: blind or learned.")
 @click.option("--channels", metavar="LIST", callback=_parse_channels, help="The microphones to use: 0,2,4 or 0-3.")
@@ -41,6 +49,13 @@ def _parse_channels(context: click.Context, parameter: click.Parameter, text: st
 @click.option("--report", is_flag=True, help="Also write report.html, with players and spectrograms.")
 @click.option("--export", type=click.Choice(list(EXPORTS)), multiple=True, help="Also list the tracks for a toolkit.")
 @click.option("--pcm16", is_flag=True, help="Write 16-bit tracks, as Kaldi needs, in place of 32-bit floats.")
+@click.option(
+    "--raw-in",
+    metavar="FORMAT",
+    callback=pipes.parse_raw_format,
+    help="Standard input is not WAV but, say, s16le,16000,4.",
+)
+@click.option("--raw-out", is_flag=True, help="Write no WAV header to standard output.")
 @click.option(
     "--accelerator", type=click.Choice(["auto", "cpu", "gpu", "cuda"]), default="auto", help="auto takes a GPU if any."
 )
@@ -52,17 +67,22 @@ def command(source: Path, output: Path, **given: Any) -> None:
 
     IN/a/b.flac becomes OUT/a/b/s1.wav, s2.wav, ... and a line of OUT/manifest.jsonl. Run again, it skips what is
     finished. Exit status: 0 if every recording was written, 1 if some were not, 2 for a wrong call.
+
+    With - as IN, audio comes from standard input. With -o -, it goes to standard output, a channel for each talker.
     """
+    pipes.check_options(source, output)
     if given["source_model"] is not None and given["method"] != "room":
         raise click.UsageError(f"--method {given['method']} has no source model; leave out --source-model")
     selection = Selection(source, given["channels"], given["group"], given["only"], given["allow_commands"])
+    if pipes.PIPE in (source, output):
+        sys.exit(pipes.run(selection, output, given))
     try:
         corpus = load_corpus(selection, output)
 
         from torchbss.cli import running
         from torchbss.lightning.job import Destination, Job
 
-        engine = running.make_engine(given["method"], given["sources"], given["causal"], given["source_model"])
+        engine = running.make_engine(given["method"], given["sources"], bool(given["causal"]), given["source_model"])
         accelerator, devices = running.choose_devices(given["accelerator"], given["devices"], len(corpus.recordings))
         job = Job(corpus, engine, Destination(output, given["report"], given["pcm16"], given["export"]))
         if not given["dry_run"]:
