@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchbss.api import separate
+    from torchbss.frontend import FoldSources
     from torchbss.npca import KalmanNPCA
     from torchbss.nsica import NonStationaryICA
     from torchbss.particle import MarginalizedParticleFilter
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "FoldSources",
     "KalmanNPCA",
     "MarginalizedParticleFilter",
     "NaturalGradient",
@@ -25,6 +27,7 @@ __all__ = [
 
 # Names load on first use, so that `torchbss --help` does not wait for torch.
 _HOMES = {
+    "FoldSources": "frontend",
     "KalmanNPCA": "npca",
     "MarginalizedParticleFilter": "particle",
     "NaturalGradient": "statespace",

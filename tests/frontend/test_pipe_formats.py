@@ -142,7 +142,7 @@ def test_a_stream_into_a_file_gets_its_true_length_unless_it_appends(tmp_path, m
 @pytest.mark.parametrize("pcm16", [False, True])
 @pytest.mark.parametrize(("limit", "container"), [(501, "WAV"), (250, "RF64")])
 def test_tracks_that_outgrow_wav_become_rf64(tmp_path, monkeypatch, limit, container, pcm16):
-    monkeypatch.setattr(writing, "_MAX_WAV_FRAMES", limit)
+    monkeypatch.setattr(writing, "MAX_WAV_FRAMES", limit)
     with OpenEndedTracks(tmp_path, 3, 8000, pcm16=pcm16) as tracks:
         for block in np.array_split(AUDIO, 5, 1):
             tracks.write(block)

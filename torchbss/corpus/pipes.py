@@ -174,7 +174,7 @@ class OpenEndedTracks:
 
     def write(self, block: np.ndarray) -> None:
         frames = self._writer.frames + block.shape[1]
-        if self._writer.frames <= writing._MAX_WAV_FRAMES < frames:
+        if self._writer.frames <= writing.MAX_WAV_FRAMES < frames:
             outgrown, self._writer = self._writer, self._open(frames)
             try:
                 if outgrown.frames:

@@ -19,7 +19,7 @@ from torchbss.corpus.decoding import native_path
 REPORT_NAME = "report.html"
 _STAGING_PREFIX = ".partial-"
 # A WAV file counts its bytes in 32 bits; the margin is for the header.
-_MAX_WAV_FRAMES = (2**32 - 4096) // 4
+MAX_WAV_FRAMES = (2**32 - 4096) // 4
 _MOST_CLIPPED = 1e-3
 
 
@@ -47,7 +47,7 @@ class TrackWriter:
         self.folder = folder
         self._names = [track_name(index) for index in range(tracks)]
         self._sample_rate = sample_rate
-        self._format = "WAV" if frames <= _MAX_WAV_FRAMES else "RF64"
+        self._format = "WAV" if frames <= MAX_WAV_FRAMES else "RF64"
         self._comment, self._pcm16 = comment, pcm16
         self._files: list[soundfile.SoundFile] = []
         self._clipped, self._peak = 0, 0.0
