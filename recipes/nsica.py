@@ -87,10 +87,10 @@ def windows(runs: int, seed: int) -> None:
 @click.option("--speed", default=1.0, help="Times the paper's.")
 @click.option("--noise", default=0.03, help="Its standard deviation.")
 def variances(runs: int, seed: int, speed: float, noise: float) -> None:
-    """The tuned filter knows R, and has the best of three Q. The likelihood is maximised on the first two runs."""
+    """The tuned filter knows R, and has the best of four Q. The likelihood is maximised on the first two runs."""
     scene = moving_mixture("rotation", runs, speed=speed * math.pi / 2000, noise=noise**2, seed=seed)
     found = NonStationaryICA(2, 2).estimate_variances(scene.x[:2])
-    tuned = [("given", PAPER["drift"] * speed ** (4 / 3) * factor, noise**2) for factor in (0.5, 1, 2)]
+    tuned = [("given", PAPER["drift"] * speed ** (4 / 3) * factor, noise**2) for factor in (0.5, 1, 2, 4)]
     for name, drift, variance in [*tuned, ("on line", None, None), ("likeliest", found.drift, found.noise)]:
         track = NonStationaryICA(2, 2, drift, variance).track(scene.x)
         print(

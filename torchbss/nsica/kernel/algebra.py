@@ -7,8 +7,8 @@ import numpy as np
 from torchbss.core.compiling import routine
 from torchbss.core.draws_kernel import fill_normal
 from torchbss.core.lanes import LANES, reals, total, zero
-from torchbss.nsica.kernel.work import DrawWork
-from torchbss.nsica.settings import LEAST_VARIANCE, LOADING, MIXING_DRAWS
+from torchbss.nsica.kernel.work import MIXING_STREAM, DrawWork
+from torchbss.nsica.settings import LEAST_VARIANCE, LOADING
 
 
 @routine
@@ -23,13 +23,7 @@ def multiply(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
 
 @routine
 def multiply_transposed(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
-    """left rightᵀ"""
-    for i in range(out.shape[0]):
-        for j in range(out.shape[1]):
-            value = 0.0
-            for k in range(right.shape[1]):
-                value += left[i, k] * right[j, k]
-            out[i, j] = value
+    multiply(left, right.T, out)
 
 
 @routine
@@ -141,7 +135,7 @@ def antithetic(seed: int, position: int, stream: int, flat: np.ndarray, out: np.
 
 @routine
 def matched_draws(seed: int, position: int, work: DrawWork, out: np.ndarray) -> None:
-    antithetic(seed, position, np.int64(MIXING_DRAWS), work.normals, work.raw)
+    antithetic(seed, position, MIXING_STREAM, work.normals, work.raw)
     second_moments(work.raw, work.equal_weights, work.square)
     cholesky(work.square, work.factor)
     invert_lower(work.factor, work.square)

@@ -8,7 +8,7 @@ from torchbss.core.precision import without_autocast
 from torchbss.core.state import map_state
 from torchbss.core.threads import over_rows
 from torchbss.nsica.kernel.row import run
-from torchbss.nsica.kernel.work import allocate
+from torchbss.nsica.kernel.work import Arrays, allocate
 from torchbss.nsica.model import Model
 from torchbss.nsica.settings import Settings
 from torchbss.nsica.start import first_belief
@@ -16,15 +16,15 @@ from torchbss.nsica.state import Path, TrackerState
 
 
 def advance_row(
-    x: np.ndarray, y: np.ndarray, state: TrackerState, settings: Settings, model: Model, path: Path | None = None
+    x: np.ndarray, y: np.ndarray, state: Arrays, settings: Settings, model: Model, path: Arrays = None
 ) -> None:
     """Fill `y` (sources, time) and `path` from `x` (sensors, time), and update the arrays of `state` in place."""
     length = x.shape[-1]
     samples, due = x.T.copy(), np.concatenate([state.delayed, x], -1).T.copy()
     state.delayed[:] = due[length:].T
     if path is None:
-        path = Path(*(np.zeros(shape, x.dtype) for shape in _path_shapes(0, settings)))  # type: ignore[arg-type]
-    arrays = Model(*(np.array(field.numpy(force=True), order="C") for field in model))  # type: ignore[arg-type]
+        path = Path._make(np.zeros(shape, x.dtype) for shape in _path_shapes(0, settings))
+    arrays = Model._make(np.array(field.numpy(force=True), order="C") for field in model)
     rest = (state, path, settings, arrays, *allocate(settings, x.dtype))
     stop = run(samples, due, y, 0, *rest)
     if stop < length:
@@ -42,8 +42,8 @@ def trace_rows(x: Tensor, state: TrackerState, settings: Settings, model: Model)
     path = Path(*(x.new_zeros(len(x), *shape) for shape in _path_shapes(x.shape[-1], settings)))
 
     def work(row: int) -> None:
-        row_state, row_path, row_x, row_y = map_state(lambda tensor: tensor[row].numpy(force=True), (state, path, x, y))
-        advance_row(row_x, row_y, row_state, settings, model, row_path)  # type: ignore[arg-type]
+        row_state, row_path = map_state(lambda tensor: tensor[row].numpy(force=True), (state, path))
+        advance_row(x[row].numpy(force=True), y[row].numpy(), row_state, settings, model, row_path)
 
     over_rows(work, len(x))
     return y, path

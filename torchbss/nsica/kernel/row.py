@@ -8,10 +8,8 @@ from numba import njit
 from torchbss.core.draws_kernel import fill_uniform
 from torchbss.nsica.kernel.sources import linear_estimate, most_probable, set_widths
 from torchbss.nsica.kernel.update import update
-from torchbss.nsica.kernel.work import DrawWork, OutsideWork, SourceWork, StepWork
-from torchbss.nsica.model import Model
-from torchbss.nsica.settings import WINDOW_DRAWS, Settings
-from torchbss.nsica.state import Path, TrackerState
+from torchbss.nsica.kernel.work import WINDOW_STREAM, Arrays, DrawWork, OutsideWork, SourceWork, StepWork
+from torchbss.nsica.settings import Settings
 
 
 # `compiling.kernel` without reference counts: nothing below allocates, and counting would cost a third of the time.
@@ -21,10 +19,10 @@ def run(
     due: np.ndarray,
     y: np.ndarray,
     begin: int,
-    state: TrackerState,
-    path: Path,
+    state: Arrays,
+    path: Arrays,
     settings: Settings,
-    model: Model,
+    model: Arrays,
     work: StepWork,
     drawing: DrawWork,
     linear: SourceWork,
@@ -52,7 +50,7 @@ def run(
         if sound and position > warmup:
             lag = 0
             if window and not settings.average:
-                fill_uniform(work.uniforms[:1], settings.seed, position, np.int64(WINDOW_DRAWS))
+                fill_uniform(work.uniforms[:1], settings.seed, position, WINDOW_STREAM)
                 lag = int(np.float32(2 * window + 1) * np.float32(work.uniforms[0]))
             for sample in range(len(evidence)):
                 for n in range(sensors):

@@ -33,8 +33,16 @@ from torchbss.nsica.kernel.sources import (
     log_square,
     set_widths,
 )
-from torchbss.nsica.kernel.work import SHAPE_GRID, DrawWork, OutsideWork, SourceWork, StepWork
-from torchbss.nsica.model import Model
+from torchbss.nsica.kernel.work import (
+    RESAMPLING_STREAM,
+    SHAPE_GRID,
+    SOURCE_STREAM,
+    Arrays,
+    DrawWork,
+    OutsideWork,
+    SourceWork,
+    StepWork,
+)
 from torchbss.nsica.settings import (
     DRIFT_RANGE,
     DRIFT_RATE,
@@ -46,22 +54,19 @@ from torchbss.nsica.settings import (
     NOISE_FLOOR,
     NOISE_RATE,
     OUTSIDE_SHARE,
-    RESAMPLING_DRAWS,
     RESAMPLING_THRESHOLD,
     SHAPE_COUNT,
-    SOURCE_DRAWS,
     Settings,
 )
-from torchbss.nsica.state import Belief
 
 
 @njit(inline="always")  # as a function of its own, LLVM would optimise it and all that it calls once more
 def update(
-    belief: Belief,
+    belief: Arrays,
     x: np.ndarray,
     position: int,
     settings: Settings,
-    model: Model,
+    model: Arrays,
     work: StepWork,
     drawing: DrawWork,
     linear: SourceWork,
@@ -139,7 +144,7 @@ def update(
         holds &= shapes[m] > 1 and shapes[m] * shapes[m] * linear.vectors[VARIANCES, m] < LAPLACE_LIMIT**2
     count = settings.source_draws if settings.monte_carlo and not holds else 1
     if count > 1:
-        antithetic(settings.seed, position, np.int64(SOURCE_DRAWS), work.normals, work.offsets)
+        antithetic(settings.seed, position, SOURCE_STREAM, work.normals, work.offsets)
     multiply_transposed(work.evidence, projection, work.projected)
     log_widths = linear.vectors[LOG_WIDTHS]
     add_log_likelihood(candidates, projection, work.projected, shapes, log_widths, work.offsets, count, log_weights)
@@ -160,7 +165,7 @@ def update(
     if settings.particles:
         due = effective < RESAMPLING_THRESHOLD * draws
         if due:
-            fill_uniform(work.uniforms, settings.seed, position, np.int64(RESAMPLING_DRAWS))
+            fill_uniform(work.uniforms, settings.seed, position, RESAMPLING_STREAM)
             draw_ancestors(weights, work.uniforms, settings.scheme, work.ancestors)
         equal, ancestors = -math.log(draws), work.ancestors
         for p in range(draws):

@@ -7,9 +7,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchbss.nsica.settings import LOG_LOWEST_SHAPE, LOG_SHAPE_STEP, SHAPE_COUNT, Settings
+from torchbss.nsica.settings import (
+    LOG_LOWEST_SHAPE,
+    LOG_SHAPE_STEP,
+    MIXING_DRAWS,
+    RESAMPLING_DRAWS,
+    SHAPE_COUNT,
+    SOURCE_DRAWS,
+    WINDOW_DRAWS,
+    Settings,
+)
 
 SHAPE_GRID = np.exp(LOG_LOWEST_SHAPE + LOG_SHAPE_STEP * np.arange(SHAPE_COUNT))
+
+# A row of a TrackerState, Belief, Path or Model, with NumPy arrays in place of its tensors.
+Arrays = Any
+# numba would compile the generator once more for each Python int, which it takes as a literal.
+MIXING_STREAM: Any = np.int64(MIXING_DRAWS)
+SOURCE_STREAM: Any = np.int64(SOURCE_DRAWS)
+RESAMPLING_STREAM: Any = np.int64(RESAMPLING_DRAWS)
+WINDOW_STREAM: Any = np.int64(WINDOW_DRAWS)
 
 
 class DrawWork(NamedTuple):
