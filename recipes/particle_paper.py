@@ -7,6 +7,7 @@ import argparse
 import math
 import time
 from itertools import accumulate, permutations
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -104,20 +105,20 @@ def told_every_sample(truth: DriftingChannels, particles: int) -> Tensor:
 
     The layer takes no such input, so this drives its kernel directly.
     """
-    certain = {f"{group}_{name}": 0 for group in ("ar", "channel") for name in ("variance", "drift")}
+    certain: dict[str, float] = {f"{group}_{name}": 0 for group in ("ar", "channel") for name in ("variance", "drift")}
     certain |= {"ar_decay": 1, "channel_decay": 1, "source_noise_weight": math.inf, "sensor_noise_weight": math.inf}
     noises = {"source_noise": truth.source_noise, "sensor_noise": truth.sensor_noise}
     settings = Settings(2, 1, 4, 6, particles, lag=0, move=0, threshold=0.5, seed=0)
     prior = resolve(Prior(channel_mean=truth.channel[..., 0], **certain, **noises), settings)
     x = truth.mixture.float()
-    state = initial_state(x, settings, *for_rows(*prior, x))
+    arrays = map_state(Tensor.numpy, initial_state(x, settings, *for_rows(*prior, x)))
     starts = accumulate([n + n * n + 2 for n in settings.sizes], initial=0)
     means = [start + i for start, n in zip(starts, settings.sizes, strict=False) for i in range(n)]
     coefficients = torch.cat([truth.ar.flatten(1, 2), truth.channel.flatten(1, 3)], 1).float().numpy()
     samples = x.mT.contiguous().numpy()[..., None]
     y, no_report = np.zeros_like(samples[:, :, :1], order="C"), np.empty((0, 0), np.float32)
     for trial in range(len(x)):
-        row, layout = pack(map_state(lambda value, trial=trial: value[trial].numpy().copy(), state), settings)
+        row, layout = pack(map_state(np.array, map_state(itemgetter(trial), arrays)), settings)
         for k in range(x.shape[-1]):
             row.tiles[:, means] = coefficients[trial, :, k, None]
             run(samples[trial, k], y[trial, k], no_report, row, layout, settings)
@@ -141,7 +142,7 @@ def reach(trials: int, seed: int) -> None:
     truth = simulate_drifting_channels(trials, seed=seed)
     prior, oracle = informed_prior(truth, seed), oracle_sources(truth)
     show("oracle, lag 5", oracle_sources(truth, 5), truth.sources)
-    for particles, move, lag in (50, 0, 0), (50, 0, 5), (50, 6, 5), (200, 4, 0), (200, 6, 5):
+    for particles, move, lag in (50, 0, 0), (50, 0, 5), (50, 6, 5), (200, 6, 5), (320, 6, 10):
         estimate = infer(truth, prior=prior, particles=particles, move=move, lag=lag).sources
         show(f"{particles} particles, move {move}, lag {lag}", estimate, truth.sources, oracle)
 

@@ -219,4 +219,5 @@ def for_speech(sensors: int, sources: int, sample_rate: int, **options: Any) -> 
         source_noise_memory=max(1, 0.006 / period),
         sensor_noise_memory=max(1, 0.06 / period),
     )
-    return MarginalizedParticleFilter(sensors, sources, **{"prior": prior, "particles": 16} | options)
+    options = {"prior": prior, "particles": 16, **options}
+    return MarginalizedParticleFilter(sensors, sources, **options)

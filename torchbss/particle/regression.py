@@ -15,7 +15,7 @@ from torchbss.particle.state import Bank, Model
 def noise_variance(bank: Bank, model: Model, level: Tensor) -> Tensor:
     """The mode β / (α + 1) of the inverse gamma posterior."""
     mode = model.noise.addcmul(model.share, level)
-    return mode.addcmul(model.pliancy, bank.scatter) / (1 + model.pliancy * bank.count)
+    return mode.addcmul(model.pliancy, bank.scatter) / (1 + model.pliancy * bank.terms)
 
 
 def predicted(bank: Bank, model: Model) -> tuple[Tensor, Tensor]:
@@ -37,9 +37,9 @@ def absorb(bank: Bank, model: Model, regressors: Tensor, target: Tensor, level: 
     spread = torch.maximum(correction.innovation_covariance[..., 0, 0], noise)
     part = noise / spread
     squared_noise = (part * error).square().addcmul(noise, 1 - part)  # its posterior mean
-    scatter, count = squared_noise.addcmul(model.keep, bank.scatter), model.keep * bank.count + 1
+    scatter, terms = squared_noise.addcmul(model.keep, bank.scatter), model.keep * bank.terms + 1
     log_density = -0.5 * ((2 * math.pi * spread).log() + error.square() / spread).sum(-1)
-    return Bank(mean + correction.shift, correction.covariance, scatter, count), log_density
+    return Bank(mean + correction.shift, correction.covariance, scatter, terms), log_density
 
 
 def is_stable(ar: Tensor) -> Tensor:

@@ -66,7 +66,7 @@ class Bank(NamedTuple):
     mean: Tensor  # (batch, particles, regressions, n)
     covariance: Tensor  # (batch, particles, regressions, n, n)
     scatter: Tensor  # (batch, particles, regressions): the sum of the expected squared noise
-    count: Tensor  # (batch, particles, regressions): the number of terms in that sum
+    terms: Tensor  # (batch, particles, regressions): the number of terms in that sum
 
 
 class Particles(NamedTuple):

@@ -68,7 +68,7 @@ def _particle_blocks(state: Any, settings: Settings) -> list[np.ndarray]:
 def _bank_blocks(bank: Any, settings: Settings) -> Iterator[np.ndarray]:
     """Filter by filter, without the padding."""
     for i, n in enumerate(settings.sizes):
-        yield from (bank.mean[:, i, :n], bank.covariance[:, i, :n, :n], bank.scatter[:, i], bank.count[:, i])
+        yield from (bank.mean[:, i, :n], bank.covariance[:, i, :n, :n], bank.scatter[:, i], bank.terms[:, i])
 
 
 def _in_lanes(values: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import intp  # around a constant, it saves compiling a routine again for that value
 
 from torchbss.core.compiling import kernel, routine
 from torchbss.core.draws_kernel import fill_normal, fill_uniform
@@ -112,7 +113,7 @@ def _propose(x: np.ndarray, t: int, power: float, row: Row, layout: Layout, sett
             anchor, oldest = reals(row.tiles, tile, layout.anchor), reals(row.tiles, tile, layout.path + last * sources)
             absorb_sample(anchor, anchor, model, oldest, observed + last * sensors, levels[last], settings, work)
     _push(observed, window * sensors, sensors)
-    _push(levels, window, np.intp(1))
+    _push(levels, window, intp(1))
     for j in range(sensors):
         observed[j] = x[j, t]
     rate = 1 / min(position + 1, LEVEL_MEMORY)
@@ -122,13 +123,13 @@ def _propose(x: np.ndarray, t: int, power: float, row: Row, layout: Layout, sett
         for j in range(sensors):
             peak = x[j, t] if abs(x[j, t]) > abs(peak) else peak
         row.numbers[_POLARITY] = 1 if peak > 0 else -1
-    _fill_normals(row, sources, settings, np.intp(PROPOSAL_STREAM))
+    _fill_normals(row, sources, settings, intp(PROPOSAL_STREAM))
     for tile in range(len(row.tiles)):
         head = reals(row.tiles, tile)
         path, fit = head + layout.path, head + layout.fit
         _push(path, layout.fit - layout.path, sources)
-        _push(fit, window, np.intp(1))
-        log_density = fit_proposal(head, model, path, observed, levels[0], np.intp(1), settings, factor, work)
+        _push(fit, window, intp(1))
+        log_density = fit_proposal(head, model, path, observed, levels[0], intp(1), settings, factor, work)
         log_density -= 0.5 * draw(factor, sources, reals(row.normals) + tile * sources, path) + sources * _HALF_LOG_2PI
         fit[0] = absorb_sample(head, head, model, path, observed, levels[0], settings, work)
         reals(row.increments)[tile] = fit[0] - log_density
@@ -154,8 +155,8 @@ def _fill_normals(row: Row, size: int, settings: Settings, stream: int) -> None:
 @routine
 def _resample(row: Row, settings: Settings) -> None:
     count, tiles, spare = settings.particles, row.tiles, row.spare
-    fill_uniform(row.uniforms[:1], settings.seed, row.counts[_POSITION], np.intp(RESAMPLING_STREAM))
-    draw_ancestors(row.weights[:count], row.uniforms, np.intp(_SYSTEMATIC), row.ancestors[:count])
+    fill_uniform(row.uniforms[:1], settings.seed, row.counts[_POSITION], intp(RESAMPLING_STREAM))
+    draw_ancestors(row.weights[:count], row.uniforms, intp(_SYSTEMATIC), row.ancestors[:count])
     current, copy = reals(tiles), reals(spare)
     for i in range(tiles.size // LANES):
         copy[i] = current[i]
@@ -181,8 +182,8 @@ def _move(row: Row, layout: Layout, settings: Settings) -> None:
     sources, slots = settings.sources, settings.move
     model, observed, levels = reals(row.model), reals(row.observed), reals(row.levels)
     factor, work, size = reals(row.factor), reals(row.work), slots * sources
-    _fill_normals(row, size, settings, np.intp(MOVE_STREAM))
-    fill_uniform(row.uniforms, settings.seed, row.counts[_POSITION], np.intp(MOVE_STREAM))
+    _fill_normals(row, size, settings, intp(MOVE_STREAM))
+    fill_uniform(row.uniforms, settings.seed, row.counts[_POSITION], intp(MOVE_STREAM))
     trial = reals(row.spare)
     path, fit = trial + layout.path, trial + layout.fit
     for tile in range(len(row.tiles)):
