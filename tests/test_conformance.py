@@ -46,6 +46,12 @@ CASES = [
     ),
     Case("StateSpace-speech", partial(torchbss.StateSpaceDeconvolution, 3, 2, 2), samples=40),
     Case("StateSpace-qam", partial(torchbss.StateSpaceDeconvolution, 2, 2, 2, "qam", kalman=True), 30, is_complex=True),
+    Case("NonStationaryICA", partial(torchbss.NonStationaryICA, 2, 2, warmup=8, draws=24, window=2), samples=20),
+    Case(
+        "NonStationaryICA-particles",
+        partial(torchbss.NonStationaryICA, 3, 2, warmup=8, draws=24, posterior="particles", level_memory=20),
+        samples=20,
+    ),
 ]
 
 

@@ -5,13 +5,17 @@ from torchbss.evaluate.crosstalk import performance_index
 from torchbss.evaluate.deconvolution import intersymbol_interference, signal_to_interference, symbol_error_rate
 from torchbss.evaluate.instantaneous import mix_moving, random_mixing, rotating_mixing
 from torchbss.evaluate.metrics import best_order, sdr, si_sdr
+from torchbss.evaluate.moving_mixtures import align_columns, mixing_error, moving_mixture
 
 __all__ = [
+    "align_columns",
     "best_order",
     "convolve",
     "intersymbol_interference",
     "minimum_phase_channels",
     "mix_moving",
+    "mixing_error",
+    "moving_mixture",
     "performance_index",
     "random_mixing",
     "rotating_mixing",
