@@ -52,6 +52,7 @@ CASES = [
         partial(torchbss.NonStationaryICA, 3, 2, warmup=8, draws=24, posterior="particles", level_memory=20),
         samples=20,
     ),
+    Case("Particle", partial(torchbss.MarginalizedParticleFilter, 3, 2, 2, 2, 10, lag=1, move=1), 20, "channel"),
 ]
 
 

@@ -3,11 +3,13 @@
 from torchbss.evaluate.convolutive import convolve, minimum_phase_channels, simulate_qam, simulate_semi_nonlinear
 from torchbss.evaluate.crosstalk import performance_index
 from torchbss.evaluate.deconvolution import intersymbol_interference, signal_to_interference, symbol_error_rate
+from torchbss.evaluate.drifting_channels import DriftingChannels, mse_db, oracle_sources, simulate_drifting_channels
 from torchbss.evaluate.instantaneous import mix_moving, random_mixing, rotating_mixing
 from torchbss.evaluate.metrics import best_order, sdr, si_sdr
 from torchbss.evaluate.moving_mixtures import align_columns, mixing_error, moving_mixture
 
 __all__ = [
+    "DriftingChannels",
     "align_columns",
     "best_order",
     "convolve",
@@ -16,12 +18,15 @@ __all__ = [
     "mix_moving",
     "mixing_error",
     "moving_mixture",
+    "mse_db",
+    "oracle_sources",
     "performance_index",
     "random_mixing",
     "rotating_mixing",
     "sdr",
     "si_sdr",
     "signal_to_interference",
+    "simulate_drifting_channels",
     "simulate_qam",
     "simulate_semi_nonlinear",
     "symbol_error_rate",
