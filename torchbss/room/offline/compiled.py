@@ -7,7 +7,7 @@ from torch import Tensor
 from torchbss.core.lanes import LANES
 from torchbss.room import settings as s
 from torchbss.room.demixer import initial_filters
-from torchbss.room.offline import demixer_kernel, tail_kernel
+from torchbss.room.offline import demixer_kernel, regression_kernel
 from torchbss.room.offline.plain import NEIGHBOURS, SETTLED
 from torchbss.room.offline.spectra import Levels
 from torchbss.room.source_model import speech_weights
@@ -25,11 +25,12 @@ def _row(tensor: Tensor) -> np.ndarray:
     return tensor[0].contiguous().numpy()
 
 
-def remove_tail(u: Tensor, weights: Tensor, precision: Tensor) -> Tensor:
-    u = _spaced(u)
-    work = weights.new_zeros(1, tail_kernel.work_size(u.shape[1], u.shape[2], precision.shape[1]), 2, LANES)
-    tail_kernel.remove_tail(_row(u), _row(weights), _row(precision), _row(work))
-    return u[..., :-LANES]
+def regress(inputs: Tensor, targets: Tensor, weights: Tensor, precision: Tensor, oldest: int) -> Tensor:
+    fitted = _spaced(targets)
+    size = regression_kernel.work_size(inputs.shape[1], inputs.shape[2], targets.shape[2], precision.shape[1], oldest)
+    work = weights.new_zeros(size, 2, LANES).numpy()
+    regression_kernel.regress(_row(_spaced(inputs)), _row(fitted), _row(weights), _row(precision), oldest, work)
+    return fitted[..., :-LANES]
 
 
 class Segments:

@@ -14,22 +14,21 @@ SETTLED = 20.0  # the seconds that a source model is told have elapsed
 _BINS_A_PASS = 64  # bounds the memory of the stacked regressors
 
 
-def remove_tail(u: Tensor, weights: Tensor, precision: Tensor) -> Tensor:
-    """z = u - C x, where C minimises Σₜ weightₜ |uₜ - C xₜ|² + Σᵢ precisionᵢ |cᵢ|².
+def regress(inputs: Tensor, targets: Tensor, weights: Tensor, precision: Tensor, oldest: int) -> Tensor:
+    """C xₜ in each bin, where C minimises Σₜ weightₜ |targetₜ - C xₜ|² + Σᵢ precisionᵢ |cᵢ|².
 
-    `u` is (batch, frames, sensors, bins) and `weights` (batch, frames, bins). `precision` is (batch, regressors),
-    oldest frame first.
+    `inputs` and `targets` are (batch, frames, channels, bins), and `weights` (batch, frames, bins). xₜ stacks the
+    inputs from `oldest` frames before t on, with as many entries as `precision` (batch, regressors) has.
     """
-    frames, sensors = u.shape[1:3]
-    regressors, outputs = precision.shape[-1], []
-    parts = u.permute(0, 3, 1, 2).split(_BINS_A_PASS, 1), weights.mT[..., None].split(_BINS_A_PASS, 1)
-    for now, weight in zip(*parts, strict=True):
-        series = pad(now.flatten(-2), (regressors + (s.DELAY - 1) * sensors, 0))
-        x = series.unfold(-1, regressors, sensors)[:, :, :frames]
+    frames, channels = inputs.shape[1:3]
+    regressors, fitted = precision.shape[-1], []
+    parts = (part.permute(0, 3, 1, 2).split(_BINS_A_PASS, 1) for part in (inputs, targets, weights[:, :, None]))
+    for given, wanted, weight in zip(*parts, strict=True):
+        x = pad(given.flatten(-2), (oldest * channels, regressors)).unfold(-1, regressors, channels)[:, :, :frames]
         weighted = (x * weight).mH
         covariance = demixer.loaded(weighted @ x + torch.diag_embed(precision)[:, None])
-        outputs.append(now - x @ torch.linalg.solve_ex(covariance, weighted @ now).result)
-    return torch.cat(outputs, 1).permute(0, 2, 3, 1)
+        fitted.append(x @ torch.linalg.solve_ex(covariance, weighted @ wanted).result)
+    return torch.cat(fitted, 1).permute(0, 2, 3, 1)
 
 
 class Segments:

@@ -9,8 +9,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbss.core.precision import in_precision
-from torchbss.room import settings as s
 from torchbss.room.offline import memory
+from torchbss.room.offline.filters import dereverberate, refit
+from torchbss.room.offline.intake import even_out, without_pauses
 from torchbss.room.offline.merging import merging
 from torchbss.room.offline.plain import SETTLED
 from torchbss.room.offline.spectra import Levels, power_of, to_signal, to_spectra
@@ -20,9 +21,6 @@ from torchbss.room.stft import OVERLAP
 ITERATIONS = (5, 3)  # of the demixer, after each of two dereverberations
 _CHOICE_AT = 3
 _FIRST_SWEEPS, _TRIAL_SWEEPS = 4, 2
-_TAIL_MIXTURE, _TAIL_AVERAGE = 0.03, 2e-3  # floors under the talkers' power in the tail predictor's weights
-_TAP_PRECISION, _UNSUPPORTED_TAP = 0.01, 1e9
-_FRAMES_A_REGRESSOR = 8  # with fewer, the predictor would fit the speech itself
 
 
 class Plan(NamedTuple):
@@ -44,46 +42,26 @@ def smooth(
     """
     heard = (x != 0).any(1, keepdim=True).cumsum(-1)
     inside = (heard > 0) & (pad(heard[..., :-1], (1, 0)) < heard[..., -1:])
-    x, scale = _even_out(x, inside, plan)
+    x, scale = even_out(x, inside, plan.hop, plan.reference)
     u = to_spectra(x, plan.hop)
     levels = Levels(u, plan.sample_rate / (OVERLAP * plan.hop))
-    y, fitted = first_pass(x) * inside, None
+    y, fitted = first_pass(without_pauses(x, plan.segment * plan.long_hop)) * inside, None
     estimates = to_spectra(y, plan.hop)
 
     for iterations in ITERATIONS:
-        z = _dereverberate(u, power_of(estimates).sum(2, keepdim=True), levels, plan, loops)
+        z = dereverberate(u, power_of(estimates).sum(2, keepdim=True), levels, plan.taps, loops)
         y, fitted = _demix(to_signal(z, plan.hop, x.shape[-1]) * inside, y, fitted, iterations, plan, loops)
         estimates = to_spectra(y * inside, plan.hop)
 
     y = merging(estimates, levels) @ y
     if plan.post_filter:
-        estimates = to_spectra(y * inside, plan.hop)
-        mask = _mask(estimates, power_of(u[:, :, :1] - z[:, :, :1]), levels, source_model)
-        y = to_signal(estimates * mask, plan.hop, x.shape[-1])
+        tail = power_of(u[:, :, :1] - z[:, :, :1])
+        for refining in True, False:
+            estimates = to_spectra(y * inside, plan.hop)
+            mask = _mask(estimates, tail, levels, source_model)
+            estimates = refit(estimates, mask, levels, loops) if refining else estimates * mask
+            y = to_signal(estimates, plan.hop, x.shape[-1])
     return y * (inside * scale)
-
-
-def _even_out(x: Tensor, inside: Tensor, plan: Plan) -> tuple[Tensor, Tensor]:
-    """Bring every microphone to unit power and the reference to the front. Also returns the reference's scale."""
-    energy = pad(x.square(), (0, -x.shape[-1] % plan.hop)).unflatten(-1, (-1, plan.hop)).sum(-1)
-    alive = (energy > s.DEAD_SENSOR * energy.amax(1, keepdim=True)).sum(-1)
-    dependable = alive[:, plan.reference] >= 0.9 * alive.amax(-1)
-    reference = torch.where(dependable, plan.reference, alive.argmax(-1))
-    order = (torch.arange(x.shape[1], device=x.device) + reference[:, None]) % x.shape[1]
-    power = energy.sum(-1, keepdim=True) / inside.sum(-1, keepdim=True).clamp(min=1)
-    power = power + s.QUIETEST_SENSOR * power.mean(1, keepdim=True)
-    scale = torch.where(power > 0, power, 1).sqrt()
-    rows = torch.arange(len(x), device=x.device)[:, None]
-    return (x / scale)[rows, order], scale[rows, order[:, :1]]
-
-
-def _dereverberate(u: Tensor, talkers: Tensor, levels: Levels, plan: Plan, loops: ModuleType) -> Tensor:
-    noise = talkers + (_TAIL_MIXTURE * levels.mixture + _TAIL_AVERAGE * levels.average) * levels.level
-    sensors = u.shape[2]
-    lags = torch.arange(plan.taps, 0, -1, dtype=noise.dtype, device=u.device)[:, None].expand(-1, sensors).flatten()
-    supported = lags * (sensors * _FRAMES_A_REGRESSOR) <= levels.frames[:, 0, 0]
-    precision = torch.where(supported, _TAP_PRECISION, torch.full_like(lags, _UNSUPPORTED_TAP))
-    return loops.remove_tail(u, (levels.sounding / noise)[:, :, 0], precision) * levels.sounding
 
 
 def _demix(z: Tensor, y: Tensor, fitted: Any, iterations: int, plan: Plan, loops: ModuleType) -> tuple[Tensor, Any]:
