@@ -134,7 +134,7 @@ def main() -> None:
     parser.add_argument("--start", type=Path, help="weights to go on from")
     parser.add_argument("--steps", type=int, default=4000)
     parser.add_argument("--lr", type=float, default=3e-3)
-    parser.add_argument("--blend", type=float, nargs=2, help="exponents of the network's and the blind variance")
+    parser.add_argument("--blend", type=float, nargs=6, help="sets LearnedSourceModel.blend, row by row")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     for folder in (*args.records, args.validation):
@@ -147,7 +147,7 @@ def main() -> None:
     if args.start is None:
         initialise(network)
     if args.blend:
-        model.blend.data = torch.tensor(args.blend)
+        model.blend.data = torch.tensor(args.blend).view_as(model.blend)
     files = [file for folder in args.records for file in sorted(folder.glob("*.npy"))]
     optimizer = Soap(network.parameters(), args.lr, weight_decay=0.03)
     schedule = torch.optim.lr_scheduler.LambdaLR(

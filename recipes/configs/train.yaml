@@ -2,12 +2,12 @@
 model:
   source_model: learned
   truncation: 0.5
-  lr: 1.0e-5
+  lr: 2.0e-5
 data:
   sensors: [2]
   seconds: 6.0
   batch_size: 2
-  batches: 8
+  batches: 6
   validation_batches: 16
 trainer:
   max_epochs: 1

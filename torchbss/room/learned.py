@@ -15,6 +15,7 @@ from torchbss.room.source_model import Frame, SourceModel, blind, reach
 
 SHIPPED_WEIGHTS = Path(__file__).parents[1] / "data" / "source-model.npz"
 FORMAT_VERSION = 1
+BLEND_SPAN = 1.5  # seconds
 _FRAMES_AT_ONCE = 64  # bounds the memory of `over_frames`
 
 
@@ -34,7 +35,9 @@ class LearnedSourceModel(SourceModel):
     def __init__(self, weights: Path | str | None = SHIPPED_WEIGHTS) -> None:
         super().__init__()
         self.network = Network()
-        self.blend = nn.Parameter(torch.tensor([0.4, 0.4]))  # the exponents of the network's and the blind variance
+        # The exponents of the network's variance, the blind variance and the mask: when settled, and at the start.
+        # The network may take unseparated outputs for one talker, and a firm mask would then delete the other's words.
+        self.blend = nn.Parameter(torch.tensor([[0.5, 0.2, 0.85], [0.25, 0.6, 0.3]]))
         if weights is not None:
             self._load(Path(weights))
 
@@ -66,8 +69,10 @@ class LearnedSourceModel(SourceModel):
         terms = by_bin[..., 0, :] + (by_bin[..., 1:, :] * features.contrasts[..., None, :, :]).sum(-2)
         mask, log_variance = mask_and_log_variance(terms)
         log_blind = blind(frame, reach(frame.resolution))[0].log()
-        variance = (self.blend[0] * (log_variance + features.anchor) + self.blend[1] * log_blind).exp()
-        return variance, mask, Memory(past, wide, narrow)
+        exponents = self.blend[0] + (self.blend[1] - self.blend[0]) * (-frame.elapsed / BLEND_SPAN).exp()
+        of_network, of_blind, of_mask = exponents.split(1, -1)
+        variance = (of_network * (log_variance + features.anchor) + of_blind * log_blind).exp()
+        return variance, (of_mask * mask.log()).exp(), Memory(past, wide, narrow)
 
     def save(self, path: Path | str) -> None:
         """Write the weights in float16 as a NumPy archive, which holds no code."""

@@ -15,7 +15,7 @@ from torchbss.room.alignment import Bands
 from torchbss.room.kernel.learned_network import BUFFERS, ROOM, Weights, run_network, sigmoid
 from torchbss.room.kernel.source_model import blind
 from torchbss.room.kernel.step import Work, adapt, observe
-from torchbss.room.learned import LearnedSourceModel, Memory
+from torchbss.room.learned import BLEND_SPAN, LearnedSourceModel, Memory
 from torchbss.room.learned_network import LARGEST_TERM, MASK_FLOOR, TERMS
 from torchbss.room.settings import Settings
 from torchbss.room.state import RoomState
@@ -143,9 +143,13 @@ def _term(c: np.ndarray, at: int, contrasts: Any) -> Any:
 
 
 @routine
-def _apply(model: Learned, results: np.ndarray) -> None:
+def _apply(model: Learned, elapsed: float, results: np.ndarray) -> None:
     """Blend the blind variances in `results` with the network's, and replace the masks."""
     rows, shared, served, c = model.by_talker, model.shared, model.layout.served, model.buffers[1]
+    youth, blend = math.exp(-elapsed / BLEND_SPAN), model.blend
+    of_network = blend[0, 0] + youth * (blend[1, 0] - blend[0, 0])
+    of_blind = blend[0, 1] + youth * (blend[1, 1] - blend[0, 1])
+    of_mask = blend[0, 2] + youth * (blend[1, 2] - blend[0, 2])
     for k in range(len(rows)):
         for band in range(f.BANDS):
             level, start = model.levels[k, band], (k * f.BANDS + band) * TERMS * _COEFFICIENTS
@@ -168,8 +172,8 @@ def _apply(model: Learned, results: np.ndarray) -> None:
                 reals(rows, k, LOG_VARIANCE, at)[0] = log(variance) + reals(shared, LOG_AVERAGE, at)[0] + level
         for at in range(0, results.shape[2], LANES):
             variance, learned = reals(results, 0, k, at), reals(rows, k, LOG_VARIANCE, at + LANES)[0]
-            variance[0] = exp(model.blend[0] * learned + model.blend[1] * log(variance[0]))
-            reals(results, 1, k, at)[0] = reals(rows, k, MASK, at + LANES)[0]
+            variance[0] = exp(of_network * learned + of_blind * log(variance[0]))
+            reals(results, 1, k, at)[0] = exp(of_mask * log(reals(rows, k, MASK, at + LANES)[0]))
 
 
 @kernel
@@ -193,5 +197,5 @@ def run_learned(
             _describe_bins(work.powers, arrays.past, model.by_talker, model.shared)
             _describe_bands(model, elapsed)
             run_network(model.weights, arrays.wide, arrays.narrow, model.buffers)
-            _apply(model, work.results)
+            _apply(model, elapsed, work.results)
             adapt(u[t], y[t], state, settings, bands, work)
