@@ -25,7 +25,7 @@ class Separator(RecursiveLayer[RoomState]):
         sensors: Microphones, 2 to 16.
         sources: Talkers, from 1 (denoising and dereverberation) to `sensors`.
         sample_rate: In Hz.
-        source_model: "blind", or a module with the interface of `torchbss.room.SourceModel`.
+        source_model: "learned", "blind", or a module with the interface of `torchbss.room.SourceModel`.
         reference: The microphone whose view of each talker comes out. Another stands in while it is dead.
         window_ms: The longest STFT window allowed, which bounds the latency.
         tail_ms: How much of the past predicts the reverberation. By default 128, and less over 8 microphones.
@@ -44,7 +44,7 @@ class Separator(RecursiveLayer[RoomState]):
         sources: int,
         sample_rate: int = 16000,
         *,
-        source_model: str | nn.Module = "blind",
+        source_model: str | nn.Module = "learned",
         reference: int = 0,
         window_ms: float = 64.0,
         tail_ms: float | None = None,

@@ -2,6 +2,7 @@
 
 import math
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -40,17 +41,28 @@ class Learned(NamedTuple):
     buffers: np.ndarray  # for `run_network`
 
 
-def as_arrays(model: LearnedSourceModel, settings: Settings, bins: int, dtype: np.dtype) -> Learned:
-    """The weights are views of the model's parameters, or fresh copies if those have another type or device."""
-    kind, sources = torch.float32 if dtype == np.float32 else torch.float64, settings.sources
+# Making views costs more than running a frame. The addresses tell when a parameter has moved.
+_VIEWS: WeakKeyDictionary[LearnedSourceModel, tuple[list[int], list[np.ndarray]]] = WeakKeyDictionary()
 
-    def array(weight: Tensor) -> np.ndarray:
-        return np.ascontiguousarray((weight if weight.dtype == kind else weight.to(kind)).numpy(force=True))
 
+def _parameter_arrays(model: LearnedSourceModel, kind: torch.dtype) -> list[np.ndarray]:
+    """Views of the parameters, or fresh copies if those have another type, order or device."""
     layers: list[Any] = list(model.network.children())
+    tensors: list[Tensor] = [*(layer.weight for layer in layers), *(layer.bias for layer in layers), model.blend]
+    if not all(tensor.dtype is kind and tensor.is_cpu and tensor.is_contiguous() for tensor in tensors):
+        return [tensor.to(kind).contiguous().numpy(force=True) for tensor in tensors]
+    addresses, known = [tensor.data_ptr() for tensor in tensors], _VIEWS.get(model)
+    if known is None or known[0] != addresses:
+        known = _VIEWS[model] = addresses, [tensor.numpy(force=True) for tensor in tensors]
+    return known[1]
+
+
+def as_arrays(model: LearnedSourceModel, settings: Settings, bins: int, dtype: np.dtype) -> Learned:
+    *arrays, blend = _parameter_arrays(model, torch.float32 if dtype == np.float32 else torch.float64)
+    layers, sources = len(arrays) // 2, settings.sources
     return Learned(
-        Weights(tuple(array(layer.weight) for layer in layers), tuple(array(layer.bias) for layer in layers)),
-        array(model.blend),
+        Weights(tuple(arrays[:layers]), tuple(arrays[layers:])),
+        blend,
         f.layout_for(bins, settings.resolution),
         np.zeros((sources, _TALKER_ROWS, bins + 2 * LANES), dtype),
         np.zeros((_SHARED_ROWS, bins + 2 * LANES), dtype),
