@@ -32,9 +32,10 @@ class Case:
 
 CASES = [
     Case("Separator", partial(torchbss.Separator, 3, 2, 500), samples=130),
+    Case("Separator-blind", partial(torchbss.Separator, 2, 2, 500, source_model="blind"), samples=70),
     Case(
         "OfflineSeparator",
-        partial(torchbss.OfflineSeparator, 2, 2, 500, window_ms=32, block=0.1),
+        partial(torchbss.OfflineSeparator, 2, 2, 500, window_ms=32, block=0.1, source_model="blind"),
         samples=56,
         learned="directions",
     ),

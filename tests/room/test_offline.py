@@ -30,7 +30,7 @@ def test_the_tail_predictor_is_weighted_least_squares(loops):
     generator = torch.Generator().manual_seed(0)
     u = torch.randn(1, 70, 3, 8, dtype=torch.complex128, generator=generator)
     weights = torch.rand(1, 70, 8, dtype=torch.float64, generator=generator)
-    z = loops.remove_tail(u, weights, torch.full((1, 9), 2.0, dtype=torch.float64))
+    z = u - loops.regress(u, u, weights, torch.full((1, 9), 2.0, dtype=torch.float64), 4)
     now, root = u[0, :, :, 5].numpy(), weights[0, :, 5, None].sqrt().numpy()
     past = np.hstack([np.vstack([np.zeros((lag, 3)), now[:-lag]]) for lag in (2, 3, 4)])
     fitted = np.linalg.lstsq(np.vstack([root * past, 2**0.5 * np.eye(9)]), np.vstack([root * now, np.zeros((9, 3))]))[0]
@@ -88,3 +88,12 @@ def test_the_backends_agree_on_speech(mixture):
     x = torch.from_numpy(resample_poly(mixture[:3, :40_000].numpy(), 1, 8, axis=-1))
     fast, slow = (OfflineSeparator(3, 2, 2000, backend=backend)(x) for backend in ("numba", "torch"))
     assert si_sdr(fast, slow).min() > 40
+
+
+def test_a_long_pause_between_turns_does_not_put_both_talkers_on_one_track(dry):
+    talk = torch.zeros(2, 400_000)
+    talk[0, :64_000], talk[1, -64_000:] = dry[0, :64_000], dry[1, :64_000]
+    y = OfflineSeparator(2, 2)(in_a_room(talk, seed=4, sensors=2))
+    first, last = y[:, :64_000].square().sum(-1), y[:, -64_000:].square().sum(-1)
+    assert first.argmax() != last.argmax()
+    assert max(first.min() / first.max(), last.min() / last.max()) < 0.1

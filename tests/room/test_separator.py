@@ -3,7 +3,7 @@ import torch
 from scipy.signal import resample_poly
 from torch import nn
 
-from torchbss import Separator
+from torchbss import OfflineSeparator, Separator
 from torchbss.evaluate import best_order, sdr, si_sdr
 from torchbss.room import BlindSourceModel, SourceModel
 
@@ -107,7 +107,7 @@ def test_a_source_model_with_state_runs_on_both_backends_and_trains():
     y = layer(x)
     y.square().sum().backward()
     assert layer.source_model.rate.grad != 0
-    assert not torch.allclose(y, Separator(2, 2, 500)(x), atol=1e-3)
+    assert not torch.allclose(y, Separator(2, 2, 500, source_model="blind")(x), atol=1e-3)
     layer.backend = "numba"
     torch.testing.assert_close(torch.cat([*map(layer.half().stream, x.split(50, -1)), layer.flush()], -1), y)
 
@@ -128,3 +128,13 @@ def test_a_source_model_with_state_runs_on_both_backends_and_trains():
 def test_bad_arguments_are_named(arguments, options, message):
     with pytest.raises(ValueError, match=message):
         Separator(*arguments, **options)
+
+
+@pytest.mark.parametrize("separator", [Separator, OfflineSeparator])
+def test_sibilants_stay_with_their_talker(mixture, dry, separator):
+    """They hold too little energy to show in the SDR, and a recogniser needs them."""
+    y = separator(4, 2)(mixture)
+    signals = torch.cat([y[best_order(y, dry, sdr).order], dry])[:, 64_000:]
+    spectra = torch.stft(signals, 512, window=torch.hann_window(512), return_complex=True)
+    envelopes = spectra[:, 144:].abs().square().sum(1).sqrt()
+    assert torch.corrcoef(envelopes)[:2, 2:].diagonal().min() > 0.8

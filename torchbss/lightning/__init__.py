@@ -1,4 +1,4 @@
-"""Whole datasets on Lightning.
+"""Whole datasets and training on Lightning.
 
 `engine`, `job`, `ranks` and `survey` do the work and do not import Lightning, which takes seconds. The module, the data
 module and the writer call them from a Trainer's hooks, and `job.run_alone` calls them for the command on one device.
@@ -9,12 +9,20 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchbss.lightning.data import CorpusDataModule
+    from torchbss.lightning.mixing import MixingDataModule
     from torchbss.lightning.module import SeparationModule
+    from torchbss.lightning.training import TrainingModule
     from torchbss.lightning.writer import PredictionWriter
 
-__all__ = ["CorpusDataModule", "PredictionWriter", "SeparationModule"]
+__all__ = ["CorpusDataModule", "MixingDataModule", "PredictionWriter", "SeparationModule", "TrainingModule"]
 
-_HOMES = {"CorpusDataModule": "data", "PredictionWriter": "writer", "SeparationModule": "module"}
+_HOMES = {
+    "CorpusDataModule": "data",
+    "PredictionWriter": "writer",
+    "SeparationModule": "module",
+    "MixingDataModule": "mixing",
+    "TrainingModule": "training",
+}
 
 
 def __getattr__(name: str) -> Any:
