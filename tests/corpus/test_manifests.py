@@ -165,7 +165,7 @@ def test_an_accent_may_be_spelt_either_way_but_a_code_page_is_not_guessed(save):
         (b"\n", "is empty"),
         (b'[\n{"audio_filepath": "a.wav"},\n]', ":1: is not JSON"),
         (b'{"id": "a", "recording_id": "b"}', ":1: a names no audio"),
-        (gzip.compress(b'{"audio_filepath": "a.wav"}\n' * 9)[:-9], "cannot be read"),
+        (gzip.compress(b'{"audio_filepath": "a.wav"}\n' * 9, mtime=0)[:-9], "cannot be read"),
         (b" " * 101, ":1 is over 100 characters"),
     ],
 )

@@ -41,7 +41,7 @@ def _parse_channels(context: click.Context, parameter: click.Parameter, text: st
     "--causal/--no-causal", default=None, help="Use only the past, as a live stream would. [default: only for - -o -]"
 )
 @click.option("--method", type=click.Choice(list(METHODS)), default=DEFAULT_METHOD, help="The kind of separator.")
-@click.option("--source-model", metavar="NAME", help="The room separator's model of speech: blind or learned.")
+@click.option("--source-model", metavar="NAME", help="The room separator's model: learned (default) or blind.")
 @click.option("--channels", metavar="LIST", callback=_parse_channels, help="The microphones to use: 0,2,4 or 0-3.")
 @click.option("--group", metavar="REGEX", help=r"Join mono files that differ only in this group, as in '_mic(\d+)$'.")
 @click.option("--only", metavar="GLOB", help="Take only the recordings whose ids match.")
