@@ -24,7 +24,7 @@ RATE, SENSORS = 16000, (2, 4, 6)
 
 
 def cost(run: Callable[[np.ndarray], object], x: np.ndarray) -> float:
-    run(x[:, :RATE])  # compiling and importing are not timed
+    run(x[:, : 4 * RATE])  # compiling is not timed; AuxIVA is singular on much less
     start = time.process_time()
     run(x)
     return (time.process_time() - start) / (x.shape[-1] / RATE)
