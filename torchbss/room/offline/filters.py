@@ -6,35 +6,22 @@ import torch
 from torch import Tensor
 
 from torchbss.room import settings as s
-from torchbss.room.offline.spectra import Levels, power_of
+from torchbss.room.offline.spectra import Levels
 
 _TAIL_MIXTURE, _TAIL_AVERAGE = 0.03, 2e-3  # floors under the talkers' power in the tail predictor's weights
 _TAP_PRECISION, _UNSUPPORTED_TAP = 0.01, 1e9
 _FRAMES_A_REGRESSOR = 8  # with fewer, a filter would fit the speech itself
-_REFIT_PAST, _REFIT_FUTURE, _REFIT_FLOOR = 5, 2, 0.01
 
 
 def dereverberate(u: Tensor, talkers: Tensor, levels: Levels, taps: int, loops: ModuleType) -> Tensor:
     """z = u - C x, with C fitted mostly where the power of the `talkers` is low and the tail stands alone."""
     noise = talkers + (_TAIL_MIXTURE * levels.mixture + _TAIL_AVERAGE * levels.average) * levels.level
-    precision = _precision(torch.arange(taps, 0, -1, device=u.device), u.shape[2], levels)
+    precision = tap_precision(torch.arange(taps, 0, -1, device=u.device), u.shape[2], levels)
     predicted = loops.regress(u, u, (levels.sounding / noise)[:, :, 0], precision, taps + s.DELAY - 1)
     return (u - predicted) * levels.sounding
 
 
-def refit(estimates: Tensor, mask: Tensor, levels: Levels, loops: ModuleType) -> Tensor:
-    """Subtract what a short, fixed filter on all outputs can predict of the part that the masks would remove.
-
-    It takes out crosstalk and echo from under the speech, which no mask can.
-    """
-    power = power_of(estimates).sum(2) / levels.level[:, 0] + _REFIT_FLOOR * levels.average[:, 0]
-    weights = (power * levels.average[:, 0]).rsqrt() * (levels.sounding / levels.level)[:, :, 0]
-    lags = torch.arange(_REFIT_PAST, -_REFIT_FUTURE - 1, -1, device=mask.device)
-    precision = _precision(2 * lags.abs() + 1, estimates.shape[2], levels)
-    return estimates - loops.regress(estimates, estimates * (1 - mask.square()), weights, precision, _REFIT_PAST)
-
-
-def _precision(ranks: Tensor, channels: int, levels: Levels) -> Tensor:
+def tap_precision(ranks: Tensor, channels: int, levels: Levels) -> Tensor:
     """A prior for taps that are taken into use in the order of `ranks`, as far as a row has the frames to fit them."""
     ranks = ranks[:, None].expand(-1, channels).flatten().to(levels.frames.dtype)
     supported = ranks * (channels * _FRAMES_A_REGRESSOR) <= levels.frames[:, 0, 0]

@@ -4,18 +4,16 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbss.core.precision import in_precision
 from torchbss.room.offline import memory
-from torchbss.room.offline.filters import dereverberate, refit
+from torchbss.room.offline.filters import dereverberate
 from torchbss.room.offline.intake import even_out, without_pauses
+from torchbss.room.offline.masking import post_filter
 from torchbss.room.offline.merging import merging
-from torchbss.room.offline.plain import SETTLED
 from torchbss.room.offline.spectra import Levels, power_of, to_signal, to_spectra
-from torchbss.room.source_model import Frame, SourceModel, speech_weights
+from torchbss.room.source_model import SourceModel, speech_weights
 from torchbss.room.stft import OVERLAP
 
 ITERATIONS = (5, 3)  # of the demixer, after each of two dereverberations
@@ -55,12 +53,7 @@ def smooth(
 
     y = merging(estimates, levels) @ y
     if plan.post_filter:
-        tail = power_of(u[:, :, :1] - z[:, :, :1])
-        for refining in True, False:
-            estimates = to_spectra(y * inside, plan.hop)
-            mask = _mask(estimates, tail, levels, source_model)
-            estimates = refit(estimates, mask, levels, loops) if refining else estimates * mask
-            y = to_signal(estimates, plan.hop, x.shape[-1])
+        y = post_filter(y, power_of(u[:, :, :1] - z[:, :, :1]), inside, levels, loops, source_model)
     return y * (inside * scale)
 
 
@@ -90,19 +83,3 @@ def _demix(z: Tensor, y: Tensor, fitted: Any, iterations: int, plan: Plan, loops
             weights = memory.choose(counts, duration, misfit)
         demixer = segments.project(demixer, memory.mix(weights, sums), _FIRST_SWEEPS if starting else 1)
     return to_signal(segments.outputs(demixer), plan.long_hop, z.shape[-1]), (demixer, weights)
-
-
-def _mask(estimates: Tensor, tail: Tensor, levels: Levels, source_model: SourceModel) -> Tensor:
-    """The source model's masks. It is run over the frames that are not silent, as it is in a stream."""
-    talkers = levels.without_silence(power_of(estimates)) / levels.level
-    seen = Frame(
-        talkers=talkers,
-        tail=levels.without_silence(tail) / levels.level,
-        mixture=levels.without_silence(levels.mixture),
-        average=levels.average.expand_as(tail),
-        elapsed=torch.full_like(levels.loudness, SETTLED),
-        resolution=levels.resolution,
-    )
-    state = source_model.initial_state(torch.zeros_like(talkers[:, 0]), levels.resolution)
-    _, mask, _ = in_precision(source_model, talkers.dtype).over_frames(seen, state)
-    return levels.with_silence(mask)
