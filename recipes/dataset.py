@@ -8,10 +8,12 @@ Exit status: 0 if every recording was done, 1 if some were not, 2 for a wrong ca
 """
 
 import sys
+from typing import Any
 
+from lightning.pytorch import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
-from torchbss.lightning import CorpusDataModule, PredictionWriter, SeparationModule
+from torchbss.lightning import CorpusDataModule, LoopbackDDP, PredictionWriter, SeparationModule
 
 PREDICT = "Write each recording's tracks, and the manifest."
 TEST = "Report the mean metrics against each recording's references."
@@ -25,6 +27,14 @@ class DatasetCLI(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         if parser.description == PREDICT:
             parser.add_lightning_class_args(PredictionWriter, "writer")
+
+    def instantiate_trainer(self, **options: Any) -> Trainer:
+        given = self.config_init[self.subcommand].trainer
+        if given.strategy in ("auto", "ddp") and given.num_nodes == 1:
+            trial = Trainer(accelerator=given.accelerator, devices=given.devices, logger=False)
+            if trial.num_devices > 1:
+                options["strategy"] = LoopbackDDP()
+        return super().instantiate_trainer(**options)
 
 
 def main() -> int:

@@ -9,15 +9,24 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchbss.lightning.data import CorpusDataModule
+    from torchbss.lightning.loopback import LoopbackDDP
     from torchbss.lightning.mixing import MixingDataModule
     from torchbss.lightning.module import SeparationModule
     from torchbss.lightning.training import TrainingModule
     from torchbss.lightning.writer import PredictionWriter
 
-__all__ = ["CorpusDataModule", "MixingDataModule", "PredictionWriter", "SeparationModule", "TrainingModule"]
+__all__ = [
+    "CorpusDataModule",
+    "LoopbackDDP",
+    "MixingDataModule",
+    "PredictionWriter",
+    "SeparationModule",
+    "TrainingModule",
+]
 
 _HOMES = {
     "CorpusDataModule": "data",
+    "LoopbackDDP": "loopback",
     "PredictionWriter": "writer",
     "SeparationModule": "module",
     "MixingDataModule": "mixing",

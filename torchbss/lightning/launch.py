@@ -1,17 +1,16 @@
 """Starting a job on several devices of this machine."""
 
 import logging
-import os
 import sys
 import warnings
 
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
-from lightning.pytorch.strategies import DDPStrategy
 
 from torchbss.lightning.data import CorpusDataModule
 from torchbss.lightning.job import Job
+from torchbss.lightning.loopback import LoopbackDDP
 from torchbss.lightning.module import SeparationModule
 from torchbss.lightning.writer import PredictionWriter
 
@@ -23,7 +22,7 @@ def _hush() -> None:
         logging.getLogger(name).setLevel(logging.WARNING)
 
 
-class _QuietDDP(DDPStrategy):
+class _QuietDDP(LoopbackDDP):
     def setup_environment(self) -> None:
         _hush()  # a spawned process does not inherit it
         super().setup_environment()
@@ -36,8 +35,6 @@ def run_on_devices(job: Job, accelerator: str, devices: int, batch_size: int | N
     data = CorpusDataModule(**vars(selection), batch_size=batch_size)
     writer = PredictionWriter(**vars(destination))
 
-    if sys.platform == "linux":
-        os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
     # A fork need not load torch and Lightning again, but CUDA does not survive one.
     can_fork = sys.platform == "linux" and accelerator == "cpu" and not torch.cuda.is_initialized()
     with warnings.catch_warnings():
