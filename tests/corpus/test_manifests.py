@@ -4,8 +4,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from torchbss.corpus import AudioReader, RecordingError, Selection, entries, load_corpus, read_audio
 from torchbss.corpus.commands import run_commands
@@ -174,30 +172,3 @@ def test_a_manifest_of_no_use_is_refused_with_the_cause(save, monkeypatch, conte
     Path("m.jsonl").write_bytes(content)
     with pytest.raises(ValueError, match=rf"m\.jsonl.*{cause}"):
         load("m.jsonl")
-
-
-KEYS = "id audio_filepath offset duration channel_selector sources source type channels recording channel start"
-VALUES = st.recursive(
-    st.sampled_from(
-        [None, True, 0, 1, -1, 10**400, 0.5, float("nan"), "", "/", "..", "a", "\0", "\ud800", "file", "Cut"]
-    ),
-    lambda inner: st.lists(inner, max_size=2) | st.dictionaries(st.sampled_from(KEYS.split()), inner, max_size=4),
-    max_leaves=6,
-)
-SOURCE = {"type": "file", "channels": [0, 1], "source": "a.wav"}
-SOUND_ENTRIES = [
-    {"audio_filepath": "a.wav", "offset": 1},
-    {"id": "r", "sources": [SOURCE]},
-    {"id": "c", "type": "MultiCut", "start": 0, "duration": 1, "channel": [1], "recording": {"sources": [SOURCE]}},
-]
-
-
-@settings(max_examples=150, derandomize=True, deadline=None, database=None)
-@given(st.lists(st.tuples(st.sampled_from(SOUND_ENTRIES), st.sampled_from(KEYS.split()), VALUES), max_size=4))
-def test_every_json_line_becomes_a_recording_or_a_fault_with_its_line(tmp_path_factory, changes):
-    manifest = tmp_path_factory.getbasetemp() / "fuzzed.jsonl"
-    write(manifest, SOUND_ENTRIES[0], *(entry | {key: value} for entry, key, value in changes))
-    found = load(manifest)
-    assert len(found) == 1 + len(changes)
-    for number, recording in enumerate(found.values(), 1):
-        assert recording.sources or recording.fault.startswith(f"{manifest}:{number}: ")

@@ -12,10 +12,14 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+from torchbss.corpus.limits import MOST_CHANNELS
 from torchbss.corpus.recording import Command, Recording
 
 # A Lhotse cut of a long meeting, with its word alignments, takes a few MB.
-MOST_CHARACTERS = 1 << 26
+MOST_CHARACTERS = 1 << 24
+_LONGEST_PATH = 4096
+# gzip can turn one byte into a thousand. A real manifest needs several bytes a line, and shrinks less than 100 times.
+_FREE_LINES, _MOST_EXPANSION = 100_000, 300
 _MOST_SECONDS = 1e9
 
 
@@ -27,14 +31,22 @@ def read_lines(path: Path) -> Iterator[tuple[int, str]]:
             encoding = _encoding(data.peek(4)[:4])
             # Bytes that are not UTF-8 may still spell a file's name.
             with io.TextIOWrapper(data, encoding, "surrogateescape" if encoding == "utf-8" else "strict") as text:
+                characters = 0
                 for number, line in enumerate(iter(lambda: text.readline(MOST_CHARACTERS + 1), ""), 1):
                     if len(line) > MOST_CHARACTERS:
                         raise ValueError(f"{path}:{number} is over {MOST_CHARACTERS} characters; put one entry a line")
+                    characters += len(line)
+                    if data is not raw and _is_inflated(number, characters, raw.tell()):
+                        raise ValueError(f"{path} expands far more than a manifest does; if it is one, gunzip it first")
                     # Manifests that were joined have a byte-order mark on later lines too. DOS ends a file with ^Z.
                     if line := line.strip("\ufeff\x1a").strip():
                         yield number, line
     except (OSError, EOFError, zlib.error, UnicodeError) as error:
         raise ValueError(f"{path} cannot be read ({error}); check its rights, or copy or export it again") from error
+
+
+def _is_inflated(lines: int, characters: int, stored: int) -> bool:
+    return lines > _FREE_LINES + stored or characters > MOST_CHARACTERS + _MOST_EXPANSION * stored
 
 
 def _encoding(start: bytes) -> str:
@@ -79,7 +91,7 @@ def without_repeats(path: Path, entries: Iterable[tuple[int, Recording]]) -> lis
 
 def locate(name: Any, manifest: Path) -> str:
     """A relative path starts at the manifest's folder or, if there is no such file, at the working directory."""
-    if not isinstance(name, str) or not name or "\0" in name:
+    if not isinstance(name, str) or not 0 < len(name) <= _LONGEST_PATH or "\0" in name:
         raise ValueError(f"has {name!r:.80} where a file's path belongs; correct the entry")
     if "://" in name:
         raise ValueError(f"names the URL {name}; download the audio and give its path")
@@ -98,6 +110,12 @@ def locate(name: Any, manifest: Path) -> str:
     if re.search("[\udc80-\udcff]", name):
         raise ValueError(f"names {name}, which is not UTF-8 and matches no file; save the manifest as UTF-8")
     return places[0]
+
+
+def few_enough(files: list[Any]) -> list[Any]:
+    if len(files) > MOST_CHANNELS:
+        raise ValueError(f"lists more than {MOST_CHANNELS} files; give each recording its own entry")
+    return files
 
 
 def command(text: Any, allowed: bool) -> Command:

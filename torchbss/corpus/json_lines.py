@@ -11,6 +11,7 @@ from torchbss.corpus.entries import (
     UnusableEntry,
     channel_numbers,
     command,
+    few_enough,
     locate,
     parse_entries,
     seconds,
@@ -62,7 +63,7 @@ def _nemo(name: str, entry: dict[str, Any], files: Any, manifest: Path) -> Recor
 
     return Recording(
         name,
-        tuple(locate(file, manifest) for file in (files if isinstance(files, list) and files else [files])),
+        tuple(locate(file, manifest) for file in (few_enough(files) if isinstance(files, list) and files else [files])),
         channels=None if entry.get("channel_selector") is None else channel_numbers(entry["channel_selector"]),
         start=time("offset"),
         duration=time("duration") or None,
@@ -112,7 +113,7 @@ def _lhotse_sources(
     if not isinstance(listed, list) or not listed or not all(isinstance(source, dict) for source in listed):
         raise ValueError("has no list of sources; correct the entry")
     sources: list[str | Command] = []
-    for source in listed:
+    for source in few_enough(listed):
         if source.get("type") == "file":
             sources.append(locate(source.get("source"), manifest))
         elif source.get("type") == "command":

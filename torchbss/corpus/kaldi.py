@@ -2,6 +2,7 @@
 
 import os
 import re
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,11 +10,13 @@ from torchbss.corpus.entries import (
     UnusableEntry,
     channel_numbers,
     command,
+    few_enough,
     locate,
     parse_entries,
     seconds,
     without_repeats,
 )
+from torchbss.corpus.limits import MOST_CHANNELS
 from torchbss.corpus.recording import Command, Recording
 
 
@@ -48,13 +51,14 @@ def _sources(text: str, scp: Path, allow_commands: bool) -> tuple[str | Command,
         return (command(text[:-1], allow_commands),)
     if re.search(r"\.ark:[0-9]+$", text):
         raise ValueError("lies in a Kaldi archive; extract it with wav-copy")
-    path = locate(text, scp)
-    if not os.path.lexists(path):
-        # ESPnet lists one file for each microphone.
-        several = tuple(locate(word, scp) for word in text.split())
-        if os.path.isfile(several[0]):
-            return several
-    return (path,)
+    with suppress(ValueError):  # a list of files may be too long to be one path
+        if os.path.lexists(path := locate(text, scp)):
+            return (path,)
+    # ESPnet lists one file for each microphone.
+    words = text.split(maxsplit=MOST_CHANNELS)
+    if words[1:] and os.path.isfile(locate(words[0], scp)):
+        return tuple(locate(word, scp) for word in few_enough(words))
+    return (locate(text, scp),)
 
 
 def _segment(line: str, recordings: dict[str, Recording], scp: Path) -> Recording:
