@@ -43,11 +43,54 @@ def test_awkward_arrays_give_the_plain_arrays_result(dtype):
     np.testing.assert_array_equal(separate(awkward, 16_000), separate(plain, 16_000))
 
 
+def test_unsigned_bytes_have_their_zero_at_128():
+    plain = np.round(100 * SHORT / np.abs(SHORT).max())
+    for x in (plain + 128).astype(np.uint8), torch.tensor(plain + 128, dtype=torch.uint8):
+        np.testing.assert_array_equal(separate(x, 16_000, causal=True), separate(plain, 16_000, causal=True))
+
+
+@pytest.mark.parametrize("dtype", [torch.int16, torch.int32, torch.int64, torch.float16, torch.bfloat16])
+def test_a_tensor_of_any_type_and_stride_gives_the_plain_tensors_result(dtype):
+    x = torch.tensor(32768 * SHORT).to(dtype)
+    view = x.T.repeat_interleave(3, 0)[::3].T
+    expected = separate(x.float(), 16_000, causal=True).to(dtype if dtype.is_floating_point else torch.float32)
+    torch.testing.assert_close(separate(view, 16_000, causal=True), expected, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("causal", [False, True])
+@pytest.mark.parametrize("length", [0, 1, 100])
+def test_a_very_short_input_keeps_its_length(length, causal):
+    talkers = separate(SPEECH[:, 9000 : 9000 + length], 16_000, causal=causal)
+    assert talkers.shape == (2, length)
+    assert np.isfinite(talkers).all()
+    assert talkers.any() or length < 100
+
+
+def test_silence_gives_silence_and_one_usable_channel_gives_one_track():
+    assert not separate(0 * SHORT, 16_000, causal=True).any()
+    assert separate(SHORT[[0, 0]], 16_000, 1, causal=True).any()
+
+
+def test_a_rate_past_the_limit_is_refused():
+    with pytest.raises(ValueError, match="the limit is 1000000"):
+        separate(SHORT, 2**31)
+
+
 @pytest.mark.parametrize(
     ("x", "options", "error", "message"),
     [
         (SHORT.T, {}, ValueError, "transpose"),
         (SHORT[0], {}, ValueError, "2 or more microphones"),
+        (SHORT.T, {"method": "npca"}, ValueError, "transpose"),
+        (SHORT[:1], {}, ValueError, "mono"),
+        (SHORT[:1].T, {}, ValueError, "mono"),
+        (SHORT[[0, 0]], {}, ValueError, r"^x is in effect mono \(channel 1 is a copy of channel 0\)"),
+        (SHORT[[[0, 1], [1, 1]]], {"method": "npca"}, ValueError, r"^x\[1\] is in effect mono"),
+        (SHORT, {"sources": 3}, ValueError, "3 sources need as many microphones"),
+        (SHORT[[0, 1, 1, 0]] * [[1], [1], [2], [0]], {"sources": 3}, ValueError, "2 usable channels.*3 is dead"),
+        (np.zeros((1025, 1025)), {"method": "npca"}, ValueError, "the limit is 1024"),
+        (np.where(np.arange(4000) == 77, np.inf, SHORT), {}, ValueError, "infinity, first at sensor 0, sample 77"),
+        (SHORT.astype(object), {}, TypeError, "must hold numbers"),
         (SHORT.tolist(), {}, TypeError, "got list"),
         (SHORT, {"method": "magic"}, ValueError, "one of room"),
         (SHORT, {"backend": "magic"}, ValueError, "backend"),

@@ -6,9 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbss.methods import DEFAULT_METHOD, Task, build_layer
+from torchbss.core.checks import has_values
+from torchbss.corpus.limits import PastLimits, check_limits
+from torchbss.corpus.microphones import MicrophoneCheck
+from torchbss.corpus.reading import BLOCK_FRAMES
+from torchbss.methods import DEFAULT_METHOD, Task, build_layer, finest_difference
 
 Audio = TypeVar("Audio", Tensor, np.ndarray)
+_FEW_MICROPHONES = 16  # up to so many, an input with fewer samples than that is short, not transposed
 
 
 def separate(
@@ -17,7 +22,8 @@ def separate(
     """Separate a recording: (..., microphones, time) -> (..., sources, time).
 
     A tensor gives a tensor on the same device, and a NumPy array an array. Integer samples give float32 on the same
-    scale. The result is differentiable if `x` requires a gradient.
+    scale. The result is differentiable if `x` requires a gradient. Raises ValueError if fewer microphones than
+    `sources` are left without those that are dead or copy another.
 
     Args:
         x: The recording, or a batch of them.
@@ -28,25 +34,54 @@ def separate(
         **options: Keywords for the method's layer, such as `backend`.
     """
     signal = _as_float_tensor(x)
-    if signal.ndim < 2:
-        raise ValueError(f"x must be (..., microphones, time), with 2 or more microphones, got {tuple(signal.shape)}")
-    sensors, length = signal.shape[-2:]
-    try:
-        layer = build_layer(method, Task(sensors, sources, sample_rate, causal, options))
-    except ValueError as error:
-        if sensors > length > 0:
-            raise ValueError(f"{error}. x is {tuple(signal.shape)}: if time comes first, transpose it") from error
-        raise
+    # The papers' layers can also filter one channel into one track.
+    _check_form(tuple(signal.shape), sample_rate, fewest=2 if method == "room" or sources != 1 else 1)
+    layer = build_layer(method, Task(signal.shape[-2], sources, sample_rate, causal, options))
+    _check_microphones(signal, sources, finest_difference(method))
     # Nobody else holds the layer's parameters, so a graph for their sake would only rule out the compiled kernel.
     with torch.set_grad_enabled(torch.is_grad_enabled() and signal.requires_grad):
         separated = layer.to(signal.device)(signal)
+    if separated.dtype == torch.float16 and has_values(separated) and separated.isinf().any():
+        raise ValueError("the tracks pass 65504, the most that float16 holds; scale x down, or convert it to float32")
     return separated if isinstance(x, Tensor) else separated.numpy()
 
 
 def _as_float_tensor(x: Tensor | np.ndarray) -> Tensor:
     if isinstance(x, np.ndarray):
-        # torch takes no negative strides or foreign byte order, and warns about read-only memory.
-        x = torch.from_numpy(np.require(x, x.dtype.newbyteorder("="), ["C", "W"]))
+        if x.dtype.kind not in "biufc":
+            raise TypeError(f"x must hold numbers, got an array of {x.dtype}; convert it with x.astype('float32')")
+        # torch takes no negative strides, foreign byte order or long doubles, and warns about read-only memory.
+        dtype = {"g": np.float64, "G": np.complex128}.get(x.dtype.char, x.dtype.newbyteorder("="))
+        x = torch.from_numpy(np.require(x, dtype, ["C", "W", "E"]))
     if not isinstance(x, Tensor):
-        raise TypeError(f"x must be a tensor or a NumPy array, got {type(x).__name__}")
+        way_out = "read a file with torchbss.corpus.read_audio, and convert a list with numpy.array"
+        raise TypeError(f"x must be a tensor or a NumPy array, got {type(x).__name__}; {way_out}")
+    if x.dtype == torch.uint8:
+        return x.float() - 128  # 8-bit audio has its zero there
     return x if x.is_floating_point() or x.is_complex() else x.float()
+
+
+def _check_form(shape: tuple[int, ...], sample_rate: int, fewest: int) -> None:
+    if len(shape) < 2 or shape[-2] < fewest or (shape[-1] == 1 and shape[-2] > _FEW_MICROPHONES):
+        wanted = "give (..., microphones, time), with 2 or more microphones"
+        raise ValueError(f"x is {shape}, which is mono and cannot be separated; {wanted}")
+    sensors, length = shape[-2:]
+    if sensors > max(length, _FEW_MICROPHONES) and length:
+        raise ValueError(f"x is {shape}, which looks like (time, channels); transpose it, so that time comes last")
+    try:
+        check_limits(sensors, sample_rate)
+    except PastLimits as error:
+        raise ValueError(f"x {error}") from None
+
+
+def _check_microphones(signal: Tensor, sources: int, finest: float) -> None:
+    """Silence passes, and gives silence. NaN is left to the layer, which names its place."""
+    if not has_values(signal):
+        return
+    exact = torch.complex128 if signal.is_complex() else torch.float64
+    for row in np.ndindex(*signal.shape[:-2]):
+        check = MicrophoneCheck(sources, finest)
+        for block in signal.detach()[row].split(BLOCK_FRAMES, -1):
+            check.add(block.cpu().to(exact).numpy(force=True))
+        if cause := check.shortage("`sources`"):
+            raise ValueError(f"x{list(row) or ''} {cause}")

@@ -42,6 +42,15 @@ METHODS: dict[str, Callable[[Task], Any]] = {
 }
 
 
+def finest_difference(method: str | None) -> float:
+    """The share of a channel's power by which it must differ from another to be of use.
+
+    Microphones in a room differ by far more than dither or a lossy codec adds to a copy. The papers' layers can undo
+    a mixture that is nearly singular, and so may a layer of no known method.
+    """
+    return 1e-5 if method == "room" else 1e-12
+
+
 def build_layer(method: str, task: Task) -> Any:
     if method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(METHODS)}, got {method!r}")

@@ -54,6 +54,8 @@ def test_tracks_keep_the_rate_and_the_length(torchbss, rate, length):
 def test_bad_recordings_get_one_line_each_and_the_rest_go_on(torchbss):
     save("in/crowded.wav", np.tile(SHORT, 5))
     save("in/mono.wav", SHORT[:, 0])
+    save("in/cut.wav")
+    os.truncate("in/cut.wav", 9000)
     save("in/nan.wav", SHORT * np.nan, subtype="FLOAT")
     save("in/silent.wav", 0 * SHORT)
     Path("in/text.wav").write_text("not audio")
@@ -61,11 +63,18 @@ def test_bad_recordings_get_one_line_each_and_the_rest_go_on(torchbss):
     result = torchbss("separate in -o out")
 
     assert result.exit_code == 1
-    causes = {"crowded": "16", "mono": "is mono", "nan": "NaN", "silent": "is silent", "text": "as audio"}
+    causes = {
+        "crowded": "--channels",
+        "cut": "truncated",
+        "mono": "is mono",
+        "nan": "NaN",
+        "silent": "is silent",
+        "text": "as audio",
+    }
     for line, (name, cause) in zip(sorted(result.stderr.splitlines()), causes.items(), strict=True):
         assert line.startswith(f"{Path('in', name)}.wav: ")
         assert cause in line
-    assert "1 of 6" in result.stdout
+    assert "1 of 7" in result.stdout
     assert sorted(os.listdir("out")) == ["manifest.jsonl", "z"]
     assert contents("out") == ["z/good/s1.wav", "z/good/s2.wav"]
 
@@ -75,6 +84,38 @@ def test_more_sources_than_channels_is_explained(torchbss):
     result = torchbss("separate talk.wav -o out --sources 5")
     assert result.exit_code == 1
     assert "talk.wav: has 4 channels, too few for 5 sources" in result.stderr
+
+
+@pytest.mark.parametrize("output", ["out", "-"])
+@pytest.mark.parametrize(
+    ("samples", "options", "cause"),
+    [
+        (SPEECH[:, [0, 0]], "", "is in effect mono (channel 1 is a copy of channel 0)"),
+        (SHORT * [1, 0, 1, 0], "--sources 3", "has 2 usable channels (channel 1 is dead, channel 3 is dead)"),
+        (SHORT * [1, 1, 1, 0], "--channels 2,3", "is in effect mono (channel 3 is dead)"),
+    ],
+    ids=["copy", "dead", "picked"],
+)
+def test_too_few_usable_channels_are_refused_before_any_work(torchbss, monkeypatch, samples, options, cause, output):
+    monkeypatch.delattr(Separator, "_advance_row")
+    save("talk.wav", samples)
+    result = torchbss(f"separate talk.wav -o {output} --causal {options}")
+    assert (result.exit_code, result.stdout, contents("out")) == (1, "", [])
+    assert result.stderr.startswith(f"talk.wav: {cause}")
+    assert "--sources" in result.stderr
+
+
+def test_names_as_people_give_them(torchbss):
+    names = {"A.WAV": "A", "my take 2.1.final.Flac": "my take 2.1.final", "会議/שיחה.wav": "会議/שיחה", "-x.wav": "-x"}
+    for name in names:
+        save(f"in/{name}")
+    for clutter in "._A.WAV", ".DS_Store", "A.txt", "A.WAV.json", "notes.docx", "__MACOSX/._A.WAV":
+        Path("in", clutter).parent.mkdir(exist_ok=True)
+        Path("in", clutter).write_bytes(b"\0\5\26\7 not audio")
+    result = torchbss("separate in -o out --causal --sources 1")
+    assert (result.exit_code, result.stderr) == (0, "")
+    assert contents("out") == sorted(f"{folder}/s1.wav" for folder in names.values())
+    assert len({soundfile.read(f"out/{name}")[0].tobytes() for name in contents("out")}) == 1
 
 
 @pytest.mark.parametrize(

@@ -7,14 +7,16 @@ import multiprocessing
 import os
 import shutil
 import signal
+import socket
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile
 
-from torchbss import Separator
+from torchbss import Separator, __version__
 from torchbss.cli.demo import MIXTURE
 from torchbss.corpus import TrackWriter, read_manifest
 from torchbss.lightning import engine
@@ -99,10 +101,6 @@ def test_a_dry_run_lists_the_work_and_neither_writes_nor_runs_anything(torchbss)
     assert {path: path.stat().st_mtime_ns for path in Path().rglob("*")} == before
 
 
-def bump_version(monkeypatch):
-    monkeypatch.setattr(engine, "__version__", "99")
-
-
 def change_a_default(monkeypatch):
     monkeypatch.setitem(Separator.__init__.__kwdefaults__, "memory", 1.234)
 
@@ -118,7 +116,6 @@ def change_a_default(monkeypatch):
         (lambda _: None, "--sources 1", "01"),
         (lambda _: None, "--channels 1,0", "01"),
         (lambda _: None, "--pcm16", "01"),
-        (bump_version, "", "01"),
         (change_a_default, "", "01"),
     ],
 )
@@ -130,6 +127,58 @@ def test_a_second_run_does_only_what_changed(torchbss, published, monkeypatch, c
     assert torchbss(f"{RUN} {options}").exit_code == 0
     assert [folder for _, folder in published()] == [f"out/{number}/mix" for number in redone]
     assert statuses() == {"0/mix": "done", "1/mix": "done"}
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "redone"),
+    [
+        (lambda: None, "", ""),
+        pytest.param(lambda: None, "--devices 2", "", marks=forks),
+        (lambda: save("in/1/mix.wav", 9, 3700), "", "1"),
+        (lambda: os.remove("out/0/mix/s2.wav"), "", "0"),
+        (lambda: None, "--refresh", "01"),
+        (lambda: None, "--source-model blind", "01"),
+        (lambda: None, "--channels 1,0", "01"),
+    ],
+)
+def test_what_an_earlier_version_finished_is_kept_and_says_so(
+    torchbss, published, monkeypatch, change, options, redone
+):
+    save_corpus(2)
+    with monkeypatch.context() as earlier:
+        earlier.setattr(engine, "__version__", "0.0.1")
+        change_a_default(earlier)
+        torchbss(RUN)
+    published()
+    change()
+    for expected in redone, "":
+        result = torchbss(f"{RUN} {options}")
+        assert (result.exit_code, [folder for _, folder in published()]) == (0, [f"out/{n}/mix" for n in expected])
+        versions = [entry["settings"]["torchbss"] for entry in read_manifest(Path("out"))]
+        assert versions == [__version__ if number in redone else "0.0.1" for number in "01"]
+    assert options.startswith("--dev") or ("from torchbss 0.0.1; --refresh" in result.stdout) == (redone != "01")
+
+
+@forks
+def test_several_processes_listen_only_on_the_loopback_interface(torchbss, monkeypatch):
+    publish = TrackWriter.publish
+
+    def publish_and_note_own_listeners(writer):
+        for descriptor in os.listdir("/proc/self/fd"):
+            with suppress(OSError):
+                if not os.readlink(f"/proc/self/fd/{descriptor}").startswith("socket:"):
+                    continue
+                with socket.socket(fileno=os.dup(int(descriptor))) as own, open("listeners", "a") as log:
+                    if own.family != socket.AF_UNIX and own.getsockopt(socket.SOL_SOCKET, socket.SO_ACCEPTCONN):
+                        print(*own.getsockname()[:2], file=log)
+        publish(writer)
+
+    monkeypatch.setattr(TrackWriter, "publish", publish_and_note_own_listeners)
+    save_corpus(2)
+    assert torchbss(f"{RUN} --devices 2").exit_code == 0
+    hosts, ports = zip(*map(str.split, Path("listeners").read_text().splitlines()), strict=True)
+    assert os.environ["MASTER_PORT"] in ports
+    assert set(hosts) <= {"127.0.0.1", "::1"}
 
 
 def test_naming_the_default_source_model_redoes_nothing(torchbss, published):

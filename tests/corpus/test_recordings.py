@@ -93,3 +93,9 @@ def test_any_ids_get_folders_of_their_own_inside_the_output(tmp_path_factory, na
     (output / "manifest.jsonl").touch(exist_ok=False)
     assert os.listdir(output.parent) == ["out"]
     assert len(list(output.rglob("s1.wav"))) == len(names)
+
+
+def test_a_video_beside_a_sound_file_leaves_it_its_id(tmp_path):
+    for name in "a.wav", "a.MP4", "b.mov", "c.mkv", "c.webm":
+        (tmp_path / name).touch()
+    assert [recording.id for recording in find_recordings(tmp_path)] == ["a_MP4", "a", "b", "c_mkv", "c_webm"]

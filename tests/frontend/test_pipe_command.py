@@ -13,7 +13,7 @@ import soundfile
 from click.testing import CliRunner
 
 from torchbss import Separator, separate
-from torchbss.cli import main
+from torchbss.cli import main, pipes
 from torchbss.cli.demo import MIXTURE
 
 RATE = 16000
@@ -97,7 +97,9 @@ def test_what_came_before_a_fault_is_kept_and_declared(torchbss):
     ("options", "audio", "message"),
     [
         ("", 0 * MICROPHONES, "all zeros"),
-        ("", MICROPHONES[:1], "microphones"),
+        ("", MICROPHONES[:1], "is mono"),
+        ("", MICROPHONES[[1, 1]], "channel 1 is a copy of channel 0"),
+        ("--sources 4", MICROPHONES, "too few for 4 sources"),
         ("", MICROPHONES[:, :0], "no samples"),
         ("--channels 0,3", MICROPHONES, "no channel 3"),
         ("--pcm16", 1e-6 * MICROPHONES, "16 bits cannot hold"),
@@ -109,6 +111,13 @@ def test_a_stream_of_no_use_leaves_no_tracks(torchbss, options, audio, message):
     assert result.stderr.startswith("standard input: ")
     assert message in result.stderr
     assert os.listdir("out") == []
+
+
+def test_a_stream_with_a_dead_microphone_gets_a_warning_while_it_runs(torchbss, monkeypatch):
+    monkeypatch.setattr(pipes, "_SECONDS_TO_JUDGE", 0.1)
+    result = torchbss("- -o - --sources 3", wav(MICROPHONES * [[1], [0], [1]]))
+    assert result.exit_code == 1
+    assert result.stderr.startswith("Warning: so far, standard input has 2 usable channels (channel 1 is dead)")
 
 
 @pytest.mark.parametrize(
@@ -134,9 +143,9 @@ def test_a_wrong_call_writes_no_audio(torchbss, line, message):
 @pytest.mark.skipif(sys.platform == "win32", reason="needs select on pipes")
 def test_a_live_stream_is_answered_chunk_by_chunk_and_ends_quietly_when_its_reader_leaves():
     command = [sys.executable, "-m", "torchbss", "separate", "-", "-o", "-", *RAW_IN.split(), "--raw-out"]
-    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    streams = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
     latency, received = Separator(3, 2).latency, b""
-    with subprocess.Popen(command, bufsize=0, **pipes) as process:
+    with subprocess.Popen(command, bufsize=0, **streams) as process:
         try:
             for end in range(160, 4000, 160):
                 process.stdin.write(raw(MICROPHONES[:, end - 160 : end]))

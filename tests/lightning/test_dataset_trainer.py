@@ -1,3 +1,4 @@
+import functools
 import os
 import runpy
 import signal
@@ -12,10 +13,10 @@ import soundfile
 import torch
 from lightning.pytorch import Callback, Trainer
 
-from torchbss import Separator, separate
+from torchbss import Separator, __version__, separate
 from torchbss.cli.demo import DRY_TALKERS, MIXTURE
 from torchbss.corpus import read_manifest
-from torchbss.lightning import CorpusDataModule, PredictionWriter, SeparationModule
+from torchbss.lightning import CorpusDataModule, LoopbackDDP, PredictionWriter, SeparationModule, engine
 
 RECIPES = Path(__file__).parents[2] / "recipes"
 MICROPHONES, TALKERS = (soundfile.read(path, 60_000, 8000, dtype="float32")[0].T for path in (MIXTURE, DRY_TALKERS))
@@ -118,6 +119,17 @@ def test_a_given_layer_may_hold_everything_back_and_new_weights_redo_its_tracks(
     assert_close(written("b"), 2 * MICROPHONES[:2, SPANS["b"]])
     model.layer.gain.data += 1
     assert predict(model) == 0
+    assert_close(written("b"), 3 * MICROPHONES[:2, SPANS["b"]])
+
+
+def test_another_version_keeps_a_given_layers_tracks_only_while_its_weights_stay(monkeypatch):
+    model = SeparationModule(Hoarder())
+    predict(model)
+    monkeypatch.setattr(engine, "__version__", "99")
+    predict(model)
+    assert {entry["settings"]["torchbss"] for entry in read_manifest(Path("out"))} == {__version__}
+    model.layer.gain.data += 1
+    predict(model)
     assert_close(written("b"), 3 * MICROPHONES[:2, SPANS["b"]])
 
 
@@ -226,3 +238,27 @@ def test_each_devices_config_is_accepted(monkeypatch, config):
     arguments = f"test -c devices.yaml {here} --model.causal true --data.source tt/mix_both_reverb"
     save_references("tt/s{one}/{name}.wav", "ab")
     assert run_recipe(monkeypatch, arguments) == 1  # c has no references
+
+
+@pytest.mark.parametrize("option", ["memry 2", "memory long", "sources 2"])
+def test_a_wrong_option_is_a_wrong_call_and_the_right_ones_are_listed(monkeypatch, capsys, option):
+    arguments = f"predict --model.causal true --model.options.{option} --data.source tt --writer.output out"
+    assert run_recipe(monkeypatch, arguments) == 2
+    assert "tail_ms, memory, tail_memory" in capsys.readouterr().err
+    assert not Path("out").exists()
+
+
+@pytest.mark.parametrize(
+    ("options", "is_loopback"),
+    [("devices 2", True), ("devices 2 --trainer.strategy ddp", True), ("devices 1", False), ("num_nodes 2", False)],
+)
+def test_the_recipe_keeps_the_processes_of_one_machine_off_the_network(monkeypatch, options, is_loopback):
+    strategies = []
+
+    def note(self, **_):
+        strategies.append(self.strategy)
+        self.callback_metrics["failures"] = 0
+
+    monkeypatch.setattr(Trainer, "predict", functools.wraps(Trainer.predict)(note))
+    run_recipe(monkeypatch, f"predict --trainer.accelerator cpu --trainer.{options} --data.source tt --writer.output o")
+    assert [isinstance(strategy, LoopbackDDP) for strategy in strategies] == [is_loopback]

@@ -13,18 +13,20 @@ from click.core import ParameterSource
 
 from torchbss.corpus import AudioReader, Recording, RecordingError, Selection, load_corpus
 from torchbss.corpus.entries import channel_numbers
+from torchbss.corpus.microphones import MicrophoneCheck, checked_blocks
 from torchbss.corpus.pipes import STANDARD_INPUT, OpenEndedTracks, PipeReader, PipeWriter
 from torchbss.corpus.pipes_formats import Format
+from torchbss.corpus.reading import BLOCK_FRAMES
 from torchbss.corpus.stamps import make_stamp
-from torchbss.corpus.writing import is_result_name
+from torchbss.corpus.writing import MOST_CLIPPED, is_result_name
 from torchbss.lightning.console import complain, printable
 from torchbss.methods import Task, build_layer
 
 PIPE = Path("-")
 FOLDER_NAME = "stdin"
-_NOT_WITH_PIPES = ("report", "export", "devices", "batch_size", "dry_run")
+_NOT_WITH_PIPES = ("report", "export", "devices", "batch_size", "refresh", "dry_run")
 _NOT_WITH_STANDARD_INPUT = ("group", "only", "allow_commands")
-_MOST_CLIPPED = 1e-3  # as for files
+_SECONDS_TO_JUDGE = 5
 
 
 def parse_raw_format(context: click.Context, parameter: click.Parameter, text: str | None) -> Format | None:
@@ -117,7 +119,9 @@ def _prepare(folder: Path) -> None:
 
 
 def _open(recording: Recording, raw: Format | None) -> AudioReader | PipeReader:
-    return AudioReader(recording) if recording.sources else PipeReader(sys.stdin.buffer, raw, recording.channels)
+    if recording.sources:
+        return AudioReader(recording)
+    return PipeReader(sys.stdin.buffer, raw, recording.channels, complain)
 
 
 def _separate(
@@ -134,6 +138,10 @@ def _separate(
         engine = running.make_engine(given["method"], given["sources"], causal, given["source_model"])
         # One stream is too little work for a GPU, so it gets one only when asked.
         device, _ = running.choose_devices(given["accelerator"].replace("auto", "cpu"), None, 1)
+    try:
+        engine.check_form(reader.channels, reader.sample_rate)
+    except ValueError as error:
+        raise RecordingError(str(recording), str(error)) from error
     task = Task(reader.channels, engine.sources, reader.sample_rate, causal, engine.options)
     layer = build_layer(engine.method, task).to(device).eval()
     form, pcm16 = (engine.sources, reader.sample_rate), given["pcm16"]
@@ -144,15 +152,24 @@ def _separate(
         writer = PipeWriter(target, *form, raw=given["raw_out"], pcm16=pcm16)
 
     levels, fault = _Levels(reader.sample_rate, pcm16), None
+    if isinstance(reader, PipeReader):
+        check = engine.new_check()
+        blocks = _watched(reader, check, recording)
+    else:
+        blocks = checked_blocks(reader, BLOCK_FRAMES, engine.new_check)
     with writer, torch.no_grad():
         try:
-            for block in reader.blocks():
+            for block in blocks:
                 writer.write(levels.checked(layer.stream(torch.from_numpy(block).to(device)).cpu().numpy()))
         except RecordingError as error:  # what came before it is sound, and may not come again
             fault = error
         writer.write(levels.checked(layer.flush().cpu().numpy()))
         if not levels.peak:
             raise fault or RecordingError(str(recording), "is all zeros; check that the microphones are not muted")
+        if isinstance(reader, PipeReader) and (cause := check.shortage(numbers=recording.channels)):
+            if not reader.interrupted:  # a live recording is kept, since it cannot be made again
+                raise RecordingError(STANDARD_INPUT, cause)
+            fault = RecordingError(STANDARD_INPUT, cause)
         if pcm16 and levels.peak < 2**-15:
             raise ValueError(f"its tracks peak at {levels.peak:.2g}, which 16 bits cannot hold; leave out --pcm16")
 
@@ -164,8 +181,19 @@ def _separate(
         problems.append(f"Interrupted. The tracks hold the {seconds} that had come")
     if levels.clipped:
         summary = f"{levels.clipped} samples were clipped, at a peak of {levels.peak:.3g}"
-        (problems.append if levels.clipped > _MOST_CLIPPED * levels.frames else complain)(summary)
+        (problems.append if levels.clipped > MOST_CLIPPED * levels.frames else complain)(summary)
     return problems
+
+
+def _watched(reader: PipeReader, check: MicrophoneCheck, recording: Recording) -> Iterator[np.ndarray]:
+    """A stream can be judged only at its end, but whoever records it wants to know while a cable can be mended."""
+    due = _SECONDS_TO_JUDGE * reader.sample_rate
+    for block in reader.blocks():
+        before = check.frames
+        check.add(block)
+        if before < due <= check.frames and (cause := check.shortage(numbers=recording.channels)):
+            complain(f"Warning: so far, {STANDARD_INPUT} {cause}")
+        yield block
 
 
 class _Levels:

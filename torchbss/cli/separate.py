@@ -61,6 +61,7 @@ def _parse_channels(context: click.Context, parameter: click.Parameter, text: st
 )
 @click.option("--devices", type=click.IntRange(min=1), help="GPUs, or CPU processes. [default: all GPUs, or 1]")
 @click.option("--batch-size", type=click.IntRange(min=1), help="Recordings side by side. [default: to suit the device]")
+@click.option("--refresh", is_flag=True, help="Also redo what another version of torchbss finished.")
 @click.option("--dry-run", is_flag=True, help="List what would be done, and write nothing.")
 def command(source: Path, output: Path, **given: Any) -> None:
     """Write one track for each talker in IN: a file, a folder, or a Kaldi, Lhotse or NeMo manifest.
@@ -84,7 +85,9 @@ def command(source: Path, output: Path, **given: Any) -> None:
 
         engine = running.make_engine(given["method"], given["sources"], bool(given["causal"]), given["source_model"])
         accelerator, devices = running.choose_devices(given["accelerator"], given["devices"], len(corpus.recordings))
-        job = Job(corpus, engine, Destination(output, given["report"], given["pcm16"], given["export"]))
+        job = Job(
+            corpus, engine, Destination(output, given["report"], given["pcm16"], given["export"], given["refresh"])
+        )
         if not given["dry_run"]:
             output.mkdir(parents=True, exist_ok=True)
     except ValueError as error:

@@ -1,13 +1,15 @@
 """Sharing recordings among processes, and reading them side by side in blocks."""
 
 import heapq
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 
+from torchbss.corpus.microphones import MicrophoneCheck, checked_blocks
 from torchbss.corpus.reading import AudioReader
 from torchbss.corpus.recording import Recording, RecordingError
 
@@ -24,6 +26,7 @@ class Item:
     frames: int = 0
     done: bool = False
     error: str | None = None
+    earlier: dict[str, Any] | None = None  # the settings of the other version of torchbss that finished it
 
     def fail(self, cause: str) -> None:
         self.error = self.error or f"{self.recording}: {cause}"
@@ -71,14 +74,19 @@ def batches(items: Sequence[Item], size: int) -> Iterator[list[Item]]:
         yield from (alike[start : start + size] for start in range(0, len(alike), size))
 
 
-def read_blocks(items: Sequence[Item], batch_size: int, seconds: float = BLOCK_SECONDS) -> Generator[Block]:
+def read_blocks(
+    items: Sequence[Item],
+    batch_size: int,
+    seconds: float = BLOCK_SECONDS,
+    new_check: Callable[[], MicrophoneCheck] = MicrophoneCheck,
+) -> Generator[Block]:
     """All of `items`, batch after batch. A recording that cannot be read gets its `error`, and silence in its row."""
     _allow_open_files()
     for batch in batches(items, batch_size):
         size = max(1, round(seconds * batch[0].sample_rate))
         nothing = np.zeros((batch[0].channels, 0), np.float32)
         with ExitStack() as cleanup:
-            rows = [cleanup.enter_context(closing(_read_row(item, size))) for item in batch]
+            rows = [cleanup.enter_context(closing(_read_row(item, size, new_check))) for item in batch]
             is_first, is_last = True, False
             while not is_last:
                 parts = [next(row, nothing) for row in rows]
@@ -91,25 +99,16 @@ def read_blocks(items: Sequence[Item], batch_size: int, seconds: float = BLOCK_S
                 is_first = False
 
 
-def _read_row(item: Item, size: int) -> Generator[np.ndarray]:
+def _read_row(item: Item, size: int, new_check: Callable[[], MicrophoneCheck]) -> Generator[np.ndarray]:
     """Blocks of `size`, and one that is shorter, by when any error is known."""
     try:
         with AudioReader(item.recording) as reader:
             if (reader.channels, reader.sample_rate) != (item.channels, item.sample_rate):
                 item.fail("changed during the run; run again")
-            heard, last = False, None
-            for block in reader.blocks(size):
+            for block in checked_blocks(reader, size, new_check):
                 if item.error:
                     return
-                heard = heard or bool(block.any())
-                if block.shape[1] < size:
-                    last = block
-                    break
                 yield block
-        if not heard:
-            item.fail("is silent from start to end; check that the microphones were on")
-        elif last is not None:
-            yield last
     except RecordingError as error:
         item.error = item.error or str(error)
 

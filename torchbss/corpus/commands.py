@@ -15,6 +15,7 @@ class Printed:
     """A command's output, in a temporary file without a name, which even a kill cannot leave behind."""
 
     def __init__(self, command: Command) -> None:
+        self.identity = object()  # can be remembered without keeping the file alive
         owner = ExitStack()
         weakref.finalize(self, owner.close)
         try:
@@ -34,7 +35,13 @@ class Cursor(io.RawIOBase):
     """A position of its own in what was printed, as the segments of one recording are read side by side."""
 
     def __init__(self, printed: Printed) -> None:
-        self._printed, self._position = printed, 0
+        self._printed, self._position, self.identity = printed, 0, printed.identity
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
         self._printed.file.seek(self._position)

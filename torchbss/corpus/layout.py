@@ -9,7 +9,7 @@ from pathlib import Path
 
 from torchbss.corpus.exports import EXPORTS
 from torchbss.corpus.loading import Corpus
-from torchbss.corpus.manifest import MANIFEST_NAME, check_manifest
+from torchbss.corpus.manifest import MANIFEST_NAME
 from torchbss.corpus.names import distinct
 from torchbss.corpus.trees import nested_output, real
 from torchbss.corpus.writing import is_result_name
@@ -19,12 +19,13 @@ _OWN_FILES = {MANIFEST_NAME, *(name for export in EXPORTS.values() for name in e
 _UNSAFE = re.compile(r"^\.|[\x00-\x1f\x7f\ud800-\udc7f\udd00-\udfff]")
 _UNSAFE_ON_WINDOWS = re.compile(r'[\\:*?"<>|]|[. ]$')
 _MOST_BYTES = 230  # file systems take 255, and `distinct` adds a few
+_MOST_DEPTH, _LONGEST_PATH = 200, 3000
 
 
 def assign_folders(corpus: Corpus, output: Path, exports: Collection[str] = ()) -> list[str]:
     """A path with `/`, relative to `output`, for each recording. Raises ValueError if writing would do harm."""
     ids = [recording.id for recording in corpus.recordings]
-    folders = distinct(["/".join(map(_safe, name.split("/"))) for name in ids], lambda index: _digest(ids[index]))
+    folders = distinct([_safe_path(name) for name in ids], lambda index: _digest(ids[index]))
     root = real(output)
     targets: set[str] = set()
     for folder in folders:
@@ -40,8 +41,13 @@ def assign_folders(corpus: Corpus, output: Path, exports: Collection[str] = ()) 
     for path in written:
         if real(path) in map(real, corpus.manifests):
             raise ValueError(f"the output would replace the input {path}; choose another output folder")
-    check_manifest(output)
     return folders
+
+
+def _safe_path(name: str) -> str:
+    if name.count("/") > _MOST_DEPTH or len(path := "/".join(map(_safe, name.split("/")))) > _LONGEST_PATH:
+        return _safe(name.replace("/", "_"))
+    return path
 
 
 def _safe(part: str) -> str:

@@ -23,7 +23,7 @@ def read_manifest(output: Path) -> Iterator[dict[str, Any]]:
     for number, line in read_lines(path):
         try:
             entry = json.loads(line)
-        except ValueError:
+        except (ValueError, RecursionError):
             entry = None
         is_ours = isinstance(entry, dict) and entry.get("format") == _FORMAT
         if is_ours and entry.get("version") != _VERSION:
@@ -33,10 +33,10 @@ def read_manifest(output: Path) -> Iterator[dict[str, Any]]:
         yield entry
 
 
-def check_manifest(output: Path) -> None:
-    """Raise ValueError if the manifest's place is taken by a file that must not be replaced."""
-    for _ in read_manifest(output):
-        pass
+def recorded_settings(output: Path) -> list[dict[str, Any]]:
+    """Each of the settings in the manifest, once. Raises ValueError if that is a file which must not be replaced."""
+    texts = {json.dumps(entry.get("settings")) for entry in read_manifest(output)}
+    return [settings for settings in map(json.loads, sorted(texts)) if isinstance(settings, dict)]
 
 
 def update_manifest(output: Path, corpus: str, folders: Collection[str], entries: Iterable[dict[str, Any]]) -> None:

@@ -13,18 +13,18 @@ def natural_order(name: str) -> str:
 
 def distinct(names: Sequence[str], tag: Callable[[int], str]) -> list[str]:
     """`names`, with `_` and `tag(index)` added to those that a file system might take for the same."""
-    uses = Counter(map(_folded, names))
+    uses = Counter(map(folded, names))
     taken = set(uses)
     result = []
     for index, name in enumerate(names):
-        if uses[_folded(name)] > 1:
+        if uses[folded(name)] > 1:
             name += f"_{tag(index)}"
-            while _folded(name) in taken:
+            while folded(name) in taken:
                 name += "_"
-            taken.add(_folded(name))
+            taken.add(folded(name))
         result.append(name)
     return result
 
 
-def _folded(name: str) -> str:
+def folded(name: str) -> str:
     return unicodedata.normalize("NFD", name).casefold()

@@ -5,22 +5,25 @@ import select
 import signal
 import stat
 import sys
+import tempfile
 import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Any, BinaryIO, Self
 
 import numpy as np
 
 from torchbss.corpus import writing
-from torchbss.corpus.pipes_formats import Format, Header, read_wav_header, wav_header
+from torchbss.corpus.containers import OPENING_BYTES, TAG_BYTES, is_container
+from torchbss.corpus.decoding import Decoder
+from torchbss.corpus.pipes_formats import Format, Header, is_wav, read_wav_header, wav_header
 from torchbss.corpus.pipes_intake import Intake
 from torchbss.corpus.reading import BLOCK_FRAMES, AudioReader, no_such_channel
 from torchbss.corpus.recording import Recording, RecordingError
 
 STANDARD_INPUT = "standard input"
-_TAG_BYTES = 1024  # that may follow a WAV file unannounced, as an ID3 tag does
+_PATIENCE = 5.0  # seconds
 
 
 class PipeReader:
@@ -28,19 +31,36 @@ class PipeReader:
 
     Inside its `with`, the first Ctrl-C or SIGTERM ends the blocks after what has come, and sets `interrupted`: that is
     how a live recording ends. A second one acts as usual.
+
+    Any other format is first stored in TMPDIR until it ends, and is then read as a file is. If that takes a while,
+    `warn` is told.
     """
 
-    def __init__(self, stream: BinaryIO, raw: Format | None = None, channels: tuple[int, ...] | None = None) -> None:
+    def __init__(
+        self,
+        stream: BinaryIO,
+        raw: Format | None = None,
+        channels: tuple[int, ...] | None = None,
+        warn: Callable[[str], None] = lambda message: None,
+    ) -> None:
         self._intake, self._handlers = Intake(stream), ExitStack()
+        self._stored: Decoder | None = None
         self.interrupted = False
-        try:
-            self._header = read_wav_header(self._take) if raw is None else Header(raw, None, 0)
-            form = self._header.format
-            if channels is not None and max(channels) >= form.channels:
-                raise ValueError(no_such_channel(max(channels), form.channels))
-        except ValueError as error:
-            self._intake.stop()
-            raise error if isinstance(error, RecordingError) else _refusal(str(error)) from None
+        with ExitStack() as cleanup:
+            cleanup.callback(self._intake.stop)
+            try:
+                opening = b"" if raw else self._take(OPENING_BYTES)
+                form: Format | Decoder
+                if is_container(opening) and not is_wav(opening):
+                    form = self._stored = self._store(opening, cleanup, warn)
+                else:
+                    self._header = Header(raw, None, 0) if raw else read_wav_header(opening, self._take)
+                    form = self._header.format
+                if channels is not None and max(channels) >= form.channels:
+                    raise ValueError(no_such_channel(max(channels), form.channels))
+            except ValueError as error:
+                raise error if isinstance(error, RecordingError) else _refusal(str(error)) from None
+            self._cleanup = cleanup.pop_all()
         self._picked = list(range(form.channels) if channels is None else channels)
         self.channels, self.sample_rate = len(self._picked), form.sample_rate
 
@@ -52,11 +72,34 @@ class PipeReader:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._intake.stop()
+        self._cleanup.close()
         self._handlers.close()
 
     def blocks(self, size: int = BLOCK_FRAMES) -> Iterator[np.ndarray]:
         """Finite blocks (channels, time) of whatever has come, from 1 to `size` samples, until the stream ends."""
+        return self._live_blocks(size) if self._stored is None else self._stored_blocks(self._stored, size)
+
+    def _store(self, data: bytes, cleanup: ExitStack, warn: Callable[[str], None]) -> Decoder:
+        advice = "is read to its end before any is separated; for a live stream, send WAV or raw samples"
+        reminder = threading.Timer(_PATIENCE, warn, [f"{STANDARD_INPUT}: {advice}"])
+        reminder.start()
+        try:
+            file = cleanup.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+            while data:
+                file.write(data)
+                data = self._take(1 << 20, 1)
+            file.seek(0)
+        except OSError as error:
+            raise _refusal(f"cannot be stored ({error.strerror}); free some space in TMPDIR, or send WAV") from error
+        finally:
+            reminder.cancel()
+        return cleanup.enter_context(closing(Decoder(STANDARD_INPUT, file)))
+
+    def _stored_blocks(self, decoder: Decoder, size: int) -> Iterator[np.ndarray]:
+        while not self.interrupted and (block := decoder.read(size)).size:
+            yield block[self._picked]
+
+    def _live_blocks(self, size: int) -> Iterator[np.ndarray]:
         form, stated, trailing = self._header
         frames = 0
         stated_frames = sys.maxsize if stated is None else stated // form.frame_bytes
@@ -69,7 +112,8 @@ class PipeReader:
                 yield block[:, :good]
             frames += good
             if good < len(finite):
-                raise _refusal(f"has NaN or infinity at {self._time(frames)}; check its encoding, or repair that part")
+                where = f"{self._time(frames)} in channel {self._picked[np.isfinite(block[:, good]).argmin()]}"
+                raise _refusal(f"has NaN or infinity at {where}; check its encoding, or repair that part")
         if not frames:
             raise _refusal("holds no samples; check the program that feeds it")
         if self.interrupted:
@@ -82,7 +126,7 @@ class PipeReader:
         elif frames < stated_frames:
             cause = f"ends at {self._time(frames)}, and its header says {self._time(stated_frames)}"
             raise _refusal(f"{cause}; check the program that feeds it")
-        elif self._goes_on_past(trailing + stated % form.frame_bytes + _TAG_BYTES):
+        elif self._goes_on_past(trailing + stated % form.frame_bytes + TAG_BYTES):
             cause = f"goes on after the {self._time(frames)} that its header states"
             raise _refusal(f"{cause}; send one recording with a true or unknown length, or raw samples with --raw-in")
 

@@ -13,9 +13,10 @@ from typing import NamedTuple, Self
 import numpy as np
 import soundfile
 
+from torchbss.corpus.limits import check_limits
+
 _INTEGER, _FLOAT, _ALAW, _MULAW, _EXTENSIBLE = 1, 3, 6, 7, 0xFFFE
-_UNKNOWN = 2**32 - 1
-_MOST_CHANNELS, _MOST_RATE = 1024, 1_000_000
+_UNKNOWN, _ENDLESS = 2**32 - 1, 2**62
 _MOST_HEADER = 1 << 26
 _WAY_OUT = "convert it with ffmpeg -i - -f wav -"
 
@@ -52,11 +53,9 @@ class Format:
     def __post_init__(self) -> None:
         if self.encoding not in ENCODINGS:
             raise ValueError(f"the encoding must be one of {', '.join(ENCODINGS)}, got {self.encoding!r}")
-        if not (1 <= self.sample_rate <= _MOST_RATE and 1 <= self.channels <= _MOST_CHANNELS):
-            raise ValueError(
-                f"the rate must be 1 to {_MOST_RATE} Hz and the channels 1 to {_MOST_CHANNELS}, "
-                f"got {self.sample_rate} Hz and {self.channels} channels"
-            )
+        if self.sample_rate < 1 or self.channels < 1:
+            raise ValueError(f"rate and channels must be at least 1, got {self.sample_rate} and {self.channels}")
+        check_limits(self.channels, self.sample_rate)
 
     @classmethod
     def parse(cls, text: str) -> Self:
@@ -86,13 +85,19 @@ class Header(NamedTuple):
     trailing_bytes: int  # of the chunks that follow the samples
 
 
-def read_wav_header(read: Callable[[int], bytes]) -> Header:
-    """Consume all before the first sample. `read` gives fewer bytes than asked only at the end. Raises ValueError."""
-    opening = read(12)
+def is_wav(opening: bytes) -> bool:
+    return opening[:4] in (b"RIFF", b"RF64", b"BW64") and opening[8:12] == b"WAVE"
+
+
+def read_wav_header(opening: bytes, read: Callable[[int], bytes]) -> Header:
+    """After the `opening` of 12 bytes, consume all before the first sample. Raises ValueError.
+
+    `read` gives fewer bytes than asked only at the end.
+    """
     if not opening:
         raise ValueError("is empty; check the program that feeds it")
-    if opening[:4] not in (b"RIFF", b"RF64") or opening[8:] != b"WAVE":
-        raise ValueError(f"is not WAV; describe raw samples as in --raw-in s16le,16000,4, or {_WAY_OUT}")
+    if not is_wav(opening):
+        raise ValueError(f"is not WAV or any known format; give raw samples --raw-in, as s16le,16000,4, or {_WAY_OUT}")
     position, total, long_size, form = 12, int.from_bytes(opening[4:8], "little"), 0, None
 
     def take(count: int) -> bytes:
@@ -113,22 +118,28 @@ def read_wav_header(read: Callable[[int], bytes]) -> Header:
             total, long_size = struct.unpack_from("<QQ", body)
     if form is None:
         raise ValueError(f"has a WAV header without a format before its samples; {_WAY_OUT}")
-    # In place of a length, ffmpeg writes 2^32 - 1 (0 in RF64), arecord 2^31 and SoX a little less.
-    if size == 0 or abs(size - 2**31) <= 2**16 or size >= 2**32 - 2**16:
-        size = long_size
+    if is_placeholder(size):
+        size = long_size if long_size < _ENDLESS else 0
     return Header(form, size or None, max(0, total + 8 - position - size))
+
+
+def is_placeholder(length: int) -> bool:
+    """In place of a length, recorders leave 0, ffmpeg all ones, arecord 2^31, and SoX a little or 2^24 less."""
+    is_near = min(abs(length - mark) for mark in (2**31 - 2**24, 2**31, 2**32)) <= 2**16
+    return length == 0 or is_near or length >= _ENDLESS
 
 
 def _format(chunk: bytes) -> Format:
     tag, channels, sample_rate, _, frame_bytes, bits = struct.unpack_from("<HHIIHH", chunk)
     if tag == _EXTENSIBLE:
         tag = int.from_bytes(chunk[24:26], "little")
+    check_limits(channels, sample_rate)
+    if not sample_rate or not channels:
+        form = f"{sample_rate} Hz and {channels} channels"
+        raise ValueError(f"has a damaged WAV header, which says {form}; check the program that feeds it")
     for name, encoding in ENCODINGS.items():
         if (encoding.tag, encoding.bits, encoding.width * channels) == (tag, bits, frame_bytes):
-            try:
-                return Format(name, sample_rate, channels)
-            except ValueError as error:
-                raise ValueError(f"has a damaged WAV header: {error}; check the program that feeds it") from error
+            return Format(name, sample_rate, channels)
     raise ValueError(f"is WAV in an encoding that a pipe cannot carry (format {tag}, {bits} bits); {_WAY_OUT}")
 
 

@@ -10,15 +10,17 @@ import numpy as np
 
 from torchbss.corpus.commands import Cursor, run_commands
 from torchbss.corpus.decoding import Decoder
+from torchbss.corpus.limits import PastLimits, check_limits
 from torchbss.corpus.recording import Command, Recording, RecordingError
 
 BLOCK_FRAMES = 1 << 16
 # Seconds by which the microphones' files may differ in length, and a segment may overshoot its file.
 _MOMENT = 0.5
+_MOST_DECODED = 1 << 22  # samples at a time, with those of the channels that were not picked
 
 
 class AudioReader:
-    """An open file or recording. `channels`, `sample_rate` and `frames` come from the headers."""
+    """An open file or recording. `channels`, `sample_rate` and `frames` are known at once, and exact."""
 
     def __init__(self, recording: Recording | Path) -> None:
         if not isinstance(recording, Recording):
@@ -30,6 +32,10 @@ class AudioReader:
             for source in recording.sources:
                 content = Cursor(printed[source]) if isinstance(source, Command) else None
                 files.append(cleanup.enter_context(closing(Decoder(str(source), content))))
+                try:
+                    check_limits(sum(file.channels for file in files), files[-1].sample_rate)
+                except PastLimits as error:
+                    raise self._error(str(error)) from None
             self._rows = self._pick(files)
             self._files = list(dict.fromkeys(file for file, _ in self._rows))
             self.channels = len(self._rows)
@@ -56,10 +62,12 @@ class AudioReader:
             raise self._error("holds no samples; check that it was recorded and copied in full")
 
     def _read(self, size: int) -> np.ndarray:
-        parts = {file: file.read(size) for file in self._files}
-        block = np.zeros((self.channels, max(part.shape[1] for part in parts.values())), np.float32)
-        for row, (file, channel) in zip(block, self._rows, strict=True):
-            row[: parts[file].shape[1]] = parts[file][channel]
+        block = np.zeros((self.channels, size), np.float32)
+        step = _MOST_DECODED // sum(file.channels for file in self._files)
+        for start in range(0, size, step):
+            parts = {file: file.read(min(step, size - start)) for file in self._files}
+            for row, (file, channel) in zip(block, self._rows, strict=True):
+                row[start : start + parts[file].shape[1]] = parts[file][channel]
         return block
 
     def _pick(self, files: list[Decoder]) -> list[tuple[Decoder, int]]:

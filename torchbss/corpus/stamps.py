@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import soundfile
 
-from torchbss.corpus.decoding import native_path
+from torchbss.corpus.decoding_sndfile import native_path
 from torchbss.corpus.recording import Command, Recording
 
 _PREFIX = "torchbss stamp 1"

@@ -4,14 +4,18 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from torchbss.corpus.names import distinct
+from torchbss.corpus.names import distinct, folded
 from torchbss.corpus.recording import Recording
 
-# Formats that libsndfile cannot read are listed too, so that such a recording is reported and not passed over.
-AUDIO_SUFFIXES = frozenset(
+_SOUND_SUFFIXES = frozenset(
     {".aac", ".aif", ".aifc", ".aiff", ".au", ".bwf", ".caf", ".flac", ".m4a", ".mp3"}
     | {".nist", ".oga", ".ogg", ".opus", ".rf64", ".sph", ".w64", ".wav", ".wave"}
 )
+# Videos and rarer formats often lie beside a sound file that was made from them, which keeps the plain id.
+_YIELDING_SUFFIXES = frozenset(
+    {".3gp", ".avi", ".m4b", ".m4v", ".mka", ".mkv", ".mov", ".mp4", ".mts", ".ogv", ".webm", ".wma", ".wv"}
+)
+AUDIO_SUFFIXES = _SOUND_SUFFIXES | _YIELDING_SUFFIXES
 
 
 def find_recordings(source: Path, output: Path | None = None) -> list[Recording]:
@@ -28,7 +32,12 @@ def find_recordings(source: Path, output: Path | None = None) -> list[Recording]
         stems.append(relative_stem(path, source))
     if not paths:
         raise ValueError(f"{source} holds no audio files; looked for {' '.join(sorted(AUDIO_SUFFIXES))}")
-    ids = distinct(stems, lambda index: Path(paths[index]).suffix[1:])
+    suffixes = [os.path.splitext(path)[1] for path in paths]
+    plain = {folded(stem) for stem, suffix in zip(stems, suffixes, strict=True) if suffix.lower() in _SOUND_SUFFIXES}
+    for index, suffix in enumerate(suffixes):
+        if suffix.lower() in _YIELDING_SUFFIXES and folded(stems[index]) in plain:
+            stems[index] += f"_{suffix[1:]}"
+    ids = distinct(stems, lambda index: suffixes[index][1:])
     return [Recording(name, (path,)) for name, path in zip(ids, paths, strict=True)]
 
 

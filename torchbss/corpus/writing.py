@@ -14,13 +14,13 @@ import numpy as np
 import soundfile
 
 from torchbss.corpus.atomic import locked
-from torchbss.corpus.decoding import native_path
+from torchbss.corpus.decoding_sndfile import native_path
 
 REPORT_NAME = "report.html"
 _STAGING_PREFIX = ".partial-"
 # A WAV file counts its bytes in 32 bits; the margin is for the header.
 MAX_WAV_FRAMES = (2**32 - 4096) // 4
-_MOST_CLIPPED = 1e-3
+MOST_CLIPPED = 1e-3
 
 
 def track_name(index: int) -> str:
@@ -100,7 +100,7 @@ class TrackWriter:
 
     def finish(self) -> list[Path]:
         """Close the tracks and return their hidden paths, for what must read them before they are published."""
-        if self._clipped > _MOST_CLIPPED * self.frames or 0 < self._peak < 2**-15:
+        if self._clipped > MOST_CLIPPED * self.frames or 0 < self._peak < 2**-15:
             raise ValueError(f"its tracks peak at {self._peak:.2g}, which 16 bits cannot hold; leave out --pcm16")
         with _as_os_error():
             for file in self._files:

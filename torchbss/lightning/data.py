@@ -1,6 +1,7 @@
 """A corpus as a LightningDataModule."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -55,7 +56,7 @@ class CorpusDataModule(LightningDataModule):
         assert self.trainer is not None
         items = (self.choose_share or self._everything)(self.trainer)
         size = self.batch_size or default_batch_size(self.trainer.strategy.root_device)
-        return _Blocks(items, size, self.block_seconds)
+        return _Blocks(partial(read_blocks, items, size, self.block_seconds, engine_of(self.trainer).new_check))
 
     def test_dataloader(self) -> "_Blocks":
         return self.predict_dataloader()
@@ -78,11 +79,11 @@ class CorpusDataModule(LightningDataModule):
 class _Blocks:
     """Not a DataLoader: Lightning would give that a sampler, and a batch's blocks must reach one process, in order."""
 
-    def __init__(self, items: list[Item], batch_size: int, seconds: float) -> None:
-        self._arguments = items, batch_size, seconds
+    def __init__(self, read: Callable[[], Iterator[Block]]) -> None:
+        self._read = read
 
     def __iter__(self) -> Iterator[Block]:
-        return read_blocks(*self._arguments)
+        return self._read()
 
 
 def engine_of(trainer: Trainer) -> Engine:

@@ -2,6 +2,9 @@
 
 import dataclasses
 import hashlib
+import inspect
+import json
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +14,8 @@ from torch import nn
 from torchbss import __version__
 from torchbss.core.checks import one_of, whole_number
 from torchbss.corpus.batching import Block, Item
-from torchbss.methods import DEFAULT_METHOD, METHODS, Task, build_layer
+from torchbss.corpus.microphones import MicrophoneCheck
+from torchbss.methods import DEFAULT_METHOD, METHODS, Task, build_layer, finest_difference
 
 _ROWS_ON_A_GPU = 64
 
@@ -45,6 +49,8 @@ class Engine:
                 raise ValueError("method, causal and options build a layer; leave them out when you give one")
             self.sources = layer.sources
         self.restart()
+        if self.options:
+            self._check_options()
 
     def restart(self) -> None:
         """Forget what is known of the layers, whose weights may have changed since."""
@@ -75,6 +81,32 @@ class Engine:
             self._settings[channels, sample_rate] = settings
         return self._settings[channels, sample_rate]
 
+    def differs_only_in_version(self, earlier: dict[str, Any], settings: dict[str, Any]) -> bool:
+        """Whether another version of torchbss was asked for the same. Its own layers and weights may have changed."""
+        if earlier.get("torchbss") == __version__:
+            return False
+        is_users = self._given is not None or not all(map(_is_plain, self.options.values()))
+        passed_over = dict.fromkeys(["torchbss"] if is_users else ["torchbss", "layer_digest"])
+        return earlier | passed_over == json.loads(json.dumps(settings)) | passed_over
+
+    def check_form(self, channels: int, sample_rate: int) -> None:
+        """Raise ValueError, with a cause that continues the recording's name, unless such a one can be separated."""
+        if channels == 1:
+            raise ValueError(
+                "is mono; separation needs 2 or more microphones, as one file's channels or files joined by --group"
+            )
+        if self.sources > channels:
+            way_out = "lower --sources or add microphones"
+            raise ValueError(f"has {channels} channels, too few for {self.sources} sources; {way_out}")
+        try:
+            self.settings(channels, sample_rate)
+        except ValueError as error:
+            way_out = "; pick some with --channels" if "sensors" in str(error) else ""
+            raise ValueError(f"cannot be separated: {error}{way_out}") from error
+
+    def new_check(self) -> MicrophoneCheck:
+        return MicrophoneCheck(self.sources, finest_difference(self.method if self._given is None else None))
+
     @torch.no_grad()
     def step(self, block: Block, device: torch.device) -> Separated:
         """Go on with the batch of `block`. A recording whose result is broken gets its `error`."""
@@ -99,6 +131,18 @@ class Engine:
             if block.is_last and self._owed[row]:
                 item.fail(f"cannot be separated: the layer held back {self._owed[row]} samples; please report this bug")
         return Separated(block.items, tracks, block.is_last)
+
+    def _check_options(self) -> None:
+        """A wrong keyword is a wrong call. A wrong value may be wrong only for some recordings."""
+        task = Task(max(2, self.sources), self.sources, 16000, self.causal)
+        try:
+            with suppress(ValueError):
+                build_layer(self.method, dataclasses.replace(task, options=self.options))
+        except TypeError as error:
+            layer = type(build_layer(self.method, Task(2, 1, 16000, self.causal)))
+            names = [name for name in inspect.signature(layer).parameters if not hasattr(task, name)]
+            cause = f"the options {self.options} do not suit {layer.__name__} ({error})"
+            raise ValueError(f"{cause}; it takes {', '.join(names)}") from error
 
     def _separate(self, block: Block, device: torch.device) -> np.ndarray:
         if block.is_first:

@@ -1,6 +1,7 @@
 """One run over a corpus: what is left to do, the tracks as they come, and the manifest."""
 
 import os
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
@@ -11,13 +12,14 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
+from torchbss import __version__
 from torchbss.core.checks import one_of
 from torchbss.corpus import Corpus, RecordingError, TrackWriter
 from torchbss.corpus.atomic import locked
 from torchbss.corpus.batching import Item, read_blocks, share
 from torchbss.corpus.exports import EXPORTS, write_exports
 from torchbss.corpus.layout import assign_folders
-from torchbss.corpus.manifest import update_manifest
+from torchbss.corpus.manifest import recorded_settings, update_manifest
 from torchbss.corpus.stamps import make_stamp, read_stamp
 from torchbss.corpus.trees import real
 from torchbss.corpus.writing import REPORT_NAME, remove_abandoned, track_name
@@ -35,6 +37,7 @@ class Destination:
     report: bool = False
     pcm16: bool = False
     export: tuple[str, ...] = ()
+    refresh: bool = False
 
     def __post_init__(self) -> None:
         for toolkit in self.export:
@@ -51,6 +54,7 @@ class Job:
         self.corpus, self.engine, self.destination = corpus, engine, destination
         folders = assign_folders(corpus, destination.output, destination.export)
         self._folders = {recording.id: folder for recording, folder in zip(corpus.recordings, folders, strict=True)}
+        self._recorded = recorded_settings(destination.output)
         self._ranks, self._bar = Ranks(), tqdm(disable=True)
         self._items: list[Item] = []
         self._mine: list[Item] = []
@@ -68,8 +72,9 @@ class Job:
             item = Item(recording, first.channels, first.sample_rate, first.frames, done=True)
             others = (read_stamp(self.folder(item) / track_name(track)) for track in range(1, self.engine.sources))
             with suppress(ValueError):  # no layer takes that form now
+                item.earlier = None if self.destination.refresh else self._earlier_settings(item, first.stamp)
                 if (
-                    first.stamp == self._stamp(item)
+                    (item.earlier or first.stamp == self._stamp(item))
                     and all(other == first for other in others)
                     and (not self.destination.report or (self.folder(item) / REPORT_NAME).is_file())
                 ):
@@ -149,6 +154,14 @@ class Job:
         remove_abandoned(self.folder(item))
         return item
 
+    def _earlier_settings(self, item: Item, stamp: str) -> dict[str, Any] | None:
+        """Those with which another version of torchbss made `stamp`, if it was asked for the same as this run."""
+        for earlier in self._recorded:
+            is_alike = self.engine.differs_only_in_version(earlier, self._settings(item))
+            if is_alike and stamp == make_stamp(item.recording, item.channels, earlier):
+                return earlier
+        return None
+
     def _settings(self, item: Item) -> dict[str, Any]:
         layer = self.engine.requested() if item.error else self.engine.settings(item.channels, item.sample_rate)
         return layer | {"pcm16": self.destination.pcm16}
@@ -209,7 +222,7 @@ class Job:
             "inputs": [os.path.abspath(s) if isinstance(s, str) else str(s) for s in recording.sources],
             "channels": recording.channels or list(range(item.channels)),
             "start": recording.start,
-            "settings": self._settings(item),
+            "settings": item.earlier or self._settings(item),
         }
 
     def _summarise(self) -> None:
@@ -218,6 +231,9 @@ class Job:
             where = self.folder(self._items[0]) if total == 1 else self.destination.output
             earlier = f" ({self._skipped} in an earlier run)" if self._skipped else ""
             say(f"Separated {done} of {total} recording{'s' if total > 1 else ''} into {where}{earlier}")
+        if versions := Counter(str(item.earlier.get("torchbss")) for item in self._items if item.earlier):
+            kept = f"Kept the tracks of {versions.total()} from torchbss {' and '.join(versions)}"
+            say(f"{kept}; --refresh makes them anew with {__version__}")
         if done and "kaldi" in self.destination.export and not self.destination.pcm16:
             say("The tracks are 32-bit floats. For Kaldi's own programs, which read only 16 bits, add --pcm16")
 
@@ -225,7 +241,8 @@ class Job:
 def run_alone(job: Job, device: torch.device, batch_size: int | None = None) -> int:
     """What `Trainer.predict` does on one device, without the wait for Lightning to load. Returns `job.finish()`."""
     try:
-        with closing(read_blocks(job.start(Ranks()), batch_size or default_batch_size(device))) as blocks:
+        items, size = job.start(Ranks()), batch_size or default_batch_size(device)
+        with closing(read_blocks(items, size, new_check=job.engine.new_check)) as blocks:
             for block in blocks:
                 job.write(job.engine.step(block, device))
     except BaseException:

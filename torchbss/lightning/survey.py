@@ -1,6 +1,7 @@
 """Finding out, before any separating, what each recording is and whether it can be done."""
 
 from collections.abc import Callable, Sequence
+from operator import attrgetter
 
 from tqdm import tqdm
 
@@ -19,7 +20,7 @@ def survey(recordings: Sequence[Recording], look: Callable[[int], Item], ranks: 
     mine = order[len(order) * ranks.rank // ranks.size : len(order) * (ranks.rank + 1) // ranks.size]
     # disable=None shows a bar only on a terminal.
     bar = tqdm(mine, "Reading headers", leave=False, delay=1, disable=True if ranks.rank else None)
-    found = [(item.channels, item.sample_rate, item.frames, item.done, item.error) for item in map(look, bar)]
+    found = list(map(attrgetter("channels", "sample_rate", "frames", "done", "error", "earlier"), map(look, bar)))
     facts = dict(zip(order, ranks.gather(found), strict=True))
     return [Item(recording, *facts[index]) for index, recording in enumerate(recordings)]
 
@@ -33,14 +34,8 @@ def inspect(recording: Recording, engine: Engine) -> Item:
             item = Item(recording, reader.channels, reader.sample_rate, reader.frames)
     except RecordingError as error:
         return Item(recording, error=str(error))
-    if item.channels == 1:
-        item.fail("is mono; separation needs 2 or more microphones, as one file's channels or files joined by --group")
-    elif engine.sources > item.channels:
-        sources = f"{engine.sources} sources"
-        item.fail(f"has {item.channels} channels, too few for {sources}; lower --sources or add microphones")
-    else:
-        try:
-            engine.settings(item.channels, item.sample_rate)
-        except ValueError as error:
-            item.fail(f"cannot be separated: {error}")
+    try:
+        engine.check_form(item.channels, item.sample_rate)
+    except ValueError as error:
+        item.fail(str(error))
     return item

@@ -23,12 +23,19 @@ class PredictionWriter(Callback):
         report: Also write report.html for each recording.
         pcm16: Write 16-bit tracks, as Kaldi's programs need, in place of 32-bit floats.
         export: Toolkits to list the tracks for: "kaldi", "lhotse".
+        refresh: Also redo the recordings that another version of torchbss finished.
     """
 
     def __init__(
-        self, output: Path | str, *, report: bool = False, pcm16: bool = False, export: list[str] | None = None
+        self,
+        output: Path | str,
+        *,
+        report: bool = False,
+        pcm16: bool = False,
+        export: list[str] | None = None,
+        refresh: bool = False,
     ) -> None:
-        self.destination = Destination(Path(output), report, pcm16, tuple(export or ()))
+        self.destination = Destination(Path(output), report, pcm16, tuple(export or ()), refresh)
         self._job: Job | None = None
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:

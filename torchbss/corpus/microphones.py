@@ -1,0 +1,96 @@
+"""Telling the microphones that add something from those that are dead or copy another."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from torchbss.corpus.reading import AudioReader
+from torchbss.corpus.recording import RecordingError
+
+_FEWEST_SAMPLES = 64  # fewer can be alike by chance
+
+
+class MicrophoneCheck:
+    """Gathers the covariance of a recording's channels, block by block, to see if it can give `sources` tracks.
+
+    A channel is a copy if another, with a gain and an offset, explains all but the share `finest` of its power. It is
+    dead if, without its offset, it has under a hundredth of that share of the loudest channel's power.
+    """
+
+    def __init__(self, sources: int = 1, finest: float = 0.0) -> None:
+        self._sources, self._finest = sources, finest
+        self.frames = 0
+
+    def add(self, block: np.ndarray) -> None:
+        """Go on with (channels, time)."""
+        if not block.size:
+            return
+        if not self.frames:
+            # Without the first sample, a constant is exactly zero, and an offset costs no precision.
+            self._origin = block[:, :1].astype(np.result_type(block, np.float64))
+            self._sums = np.zeros_like(self._origin)
+            self._products = self._sums @ self._sums.T
+        with np.errstate(all="ignore"):
+            shifted = block - self._origin
+            self._sums += shifted.sum(1, keepdims=True)
+            self._products += shifted @ shifted.conj().T
+        self.frames += block.shape[1]
+
+    @property
+    def is_silent(self) -> bool:
+        return not self.frames or not (self._origin.any() or self._products.any())
+
+    def shortage(self, option: str = "--sources", numbers: tuple[int, ...] | None = None) -> str | None:
+        """Why there are too few usable channels, if so. `numbers` are the channels' as the user knows them."""
+        if self.frames < _FEWEST_SAMPLES or self.is_silent or not np.isfinite(self._products).all():
+            return None
+        covariance = self._products - self._sums @ (self._sums.conj().T / self.frames)
+        spread = np.sqrt(np.abs(covariance.diagonal()))
+        names = numbers or range(len(spread))
+        usable: list[int] = []
+        faults = []
+        for channel, own in enumerate(spread):
+            if own <= (self._finest / 100) ** 0.5 * spread.max():
+                faults.append(f"channel {names[channel]} is dead")
+                continue
+            unexplained = 1 - (np.abs(covariance[channel, usable]) / own / spread[usable]) ** 2
+            if usable and unexplained.min() < self._finest:
+                faults.append(f"channel {names[channel]} is a copy of channel {names[usable[unexplained.argmin()]]}")
+            else:
+                usable.append(channel)
+        if len(usable) >= self._sources:
+            return None
+        if not usable:
+            return "is silent but for a constant offset; check that the microphones were on"
+        listed = ", ".join(faults[:4]) + (", ..." if faults[4:] else "")
+        if len(usable) == 1:
+            way_out = f"record with 2 or more different microphones, or set {option} to 1 to only clean it up"
+            return f"is in effect mono ({listed}), so it has too few channels for {self._sources} sources; {way_out}"
+        count = f"{len(usable)} usable channels ({listed})"
+        return f"has {count}, too few for {self._sources} sources; lower {option} or add microphones"
+
+
+def checked_blocks(reader: AudioReader, size: int, new_check: Callable[[], MicrophoneCheck]) -> Iterator[np.ndarray]:
+    """`reader.blocks(size)`. A recording that is silent or short of usable channels is refused before its last block.
+
+    If the first block gives reason to, the whole is judged first, which is far quicker than separating it.
+    """
+    recording, check = reader.recording, new_check()
+
+    def judge(whole: MicrophoneCheck) -> None:
+        if whole.is_silent:
+            raise RecordingError(str(recording), "is silent from start to end; check that the microphones were on")
+        if cause := whole.shortage(numbers=recording.channels):
+            raise RecordingError(str(recording), cause)
+
+    for number, block in enumerate(reader.blocks(size)):
+        check.add(block)
+        if check.frames == reader.frames:
+            judge(check)
+        elif number == 0 and (check.is_silent or check.shortage()):
+            ahead = new_check()
+            with AudioReader(recording) as again:
+                for later in again.blocks():
+                    ahead.add(later)
+            judge(ahead)
+        yield block
