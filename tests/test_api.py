@@ -73,7 +73,14 @@ def test_silence_gives_silence_and_one_usable_channel_gives_one_track():
 
 def test_a_rate_past_the_limit_is_refused():
     with pytest.raises(ValueError, match="the limit is 1000000"):
-        separate(SHORT, 2**31)
+        separate(SHORT, 2**31, causal=True)
+    with pytest.raises(ValueError, match="the limit is 384000"):
+        separate(SHORT, 384_001)
+
+
+def test_functional_gradients_pass_the_checks():
+    x = torch.tensor(SHORT[:, :200])
+    assert torch.func.grad(lambda x: separate(x, 16_000, causal=True, source_model="blind").square().sum())(x).any()
 
 
 @pytest.mark.parametrize(

@@ -68,6 +68,8 @@ def _check_form(shape: tuple[int, ...], sample_rate: int, fewest: int) -> None:
     sensors, length = shape[-2:]
     if sensors > max(length, _FEW_MICROPHONES) and length:
         raise ValueError(f"x is {shape}, which looks like (time, channels); transpose it, so that time comes last")
+    if sample_rate is None:
+        raise TypeError("sample_rate must be the recording's rate in Hz, such as 16000, got None")
     try:
         check_limits(sensors, sample_rate)
     except PastLimits as error:
@@ -82,6 +84,9 @@ def _check_microphones(signal: Tensor, sources: int, finest: float) -> None:
     for row in np.ndindex(*signal.shape[:-2]):
         check = MicrophoneCheck(sources, finest)
         for block in signal.detach()[row].split(BLOCK_FRAMES, -1):
-            check.add(block.cpu().to(exact).numpy(force=True))
+            try:
+                check.add(block.cpu().to(exact).numpy(force=True))
+            except RuntimeError:  # under torch.func, a tensor has no memory to look at
+                return
         if cause := check.shortage("`sources`"):
             raise ValueError(f"x{list(row) or ''} {cause}")

@@ -8,6 +8,7 @@ from typing import Any
 import torchbss
 
 DEFAULT_METHOD = "room"
+_MOST_OFFLINE_RATE = 384_000  # it holds a block of seconds, however short the recording is
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,9 @@ class Task:
 
 
 def _room(task: Task) -> Any:
+    if not task.causal and task.sample_rate > _MOST_OFFLINE_RATE:
+        cause = f"the rate is {task.sample_rate} Hz, and the limit is {_MOST_OFFLINE_RATE} for the offline separator"
+        raise ValueError(f"{cause}; resample it, or use the causal one")
     separator = torchbss.Separator if task.causal else torchbss.OfflineSeparator
     return separator(task.sensors, task.sources, task.sample_rate, **task.options)
 
@@ -48,7 +52,7 @@ def finest_difference(method: str | None) -> float:
     Microphones in a room differ by far more than dither or a lossy codec adds to a copy. The papers' layers can undo
     a mixture that is nearly singular, and so may a layer of no known method.
     """
-    return 1e-5 if method == "room" else 1e-12
+    return 1e-4 if method == "room" else 1e-12
 
 
 def build_layer(method: str, task: Task) -> Any:

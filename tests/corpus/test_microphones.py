@@ -8,6 +8,7 @@ from torchbss.methods import finest_difference
 
 A, B = read_audio(MIXTURE)[0][:2, :32_000]
 DITHER = np.random.default_rng(0).triangular(-1, 0, 1, len(A)).astype(np.float32) / 32768
+HUM = 300 * A.std() * np.sin(2 * np.pi * 50 / 16_000 * np.arange(len(A)))
 HALF = np.arange(len(A)) < len(A) / 2
 
 
@@ -32,8 +33,16 @@ def test_a_channel_that_adds_nothing_is_named(second, fault, level):
 
 @pytest.mark.parametrize(
     "channels",
-    [[A, B / 300], [A + 100, B + 100], [A, B * HALF], [A, np.where(HALF, A, B)], [0 * A, A, A, B], [A, np.roll(A, 1)]],
-    ids=["faint", "offsets", "dies", "parts", "spare", "close"],
+    [
+        [A, B / 300],
+        [A + 100, B + 100],
+        [A, B * HALF],
+        [A, np.where(HALF, A, B)],
+        [0 * A, A, A, B],
+        [A, np.roll(A, 1)],
+        [A + HUM, B + HUM],
+    ],
+    ids=["faint", "offsets", "dies", "parts", "spare", "close", "hum"],
 )
 def test_two_usable_channels_are_enough(channels):
     assert shortage(channels) is None

@@ -153,8 +153,9 @@ def test_a_given_layer_refuses_what_it_was_not_built_for():
     assert_close(written("a"), alone("a", memory=1.0))
 
 
-def test_running_out_of_memory_names_the_way_out(monkeypatch, capsys):
-    monkeypatch.setattr(Hoarder, "stream", mock.Mock(side_effect=torch.OutOfMemoryError))
+@pytest.mark.parametrize("stream", [mock.Mock(side_effect=torch.OutOfMemoryError), lambda *_: torch.empty(2**60)])
+def test_running_out_of_memory_names_the_way_out(monkeypatch, capsys, stream):
+    monkeypatch.setattr(Hoarder, "stream", stream)
     assert predict(SeparationModule(Hoarder()), batch_size=2) == 3
     assert capsys.readouterr().err.count("lower --batch-size") == 3
 

@@ -13,8 +13,9 @@ _FEWEST_SAMPLES = 64  # fewer can be alike by chance
 class MicrophoneCheck:
     """Gathers the covariance of a recording's channels, block by block, to see if it can give `sources` tracks.
 
-    A channel is a copy if another, with a gain and an offset, explains all but the share `finest` of its power. It is
-    dead if, without its offset, it has under a hundredth of that share of the loudest channel's power.
+    A channel is a copy if another, with a gain and an offset, explains all but the share `finest` of its power. Hum or
+    rumble can make different microphones that alike, so their slopes, in which it is weak, must be nearly alike too.
+    A channel is dead if, without its offset, it has under a thousandth of that share of the loudest one's power.
     """
 
     def __init__(self, sources: int = 1, finest: float = 0.0) -> None:
@@ -29,11 +30,14 @@ class MicrophoneCheck:
             # Without the first sample, a constant is exactly zero, and an offset costs no precision.
             self._origin = block[:, :1].astype(np.result_type(block, np.float64))
             self._sums = np.zeros_like(self._origin)
-            self._products = self._sums @ self._sums.T
+            self._products, self._slopes = np.zeros((2, len(block), len(block)), self._origin.dtype)
+            self._last = np.zeros_like(self._origin)
         with np.errstate(all="ignore"):
             shifted = block - self._origin
             self._sums += shifted.sum(1, keepdims=True)
             self._products += shifted @ shifted.conj().T
+            slope, self._last = np.diff(shifted, prepend=self._last), shifted[:, -1:].copy()
+            self._slopes += slope @ slope.conj().T
         self.frames += block.shape[1]
 
     @property
@@ -45,17 +49,16 @@ class MicrophoneCheck:
         if self.frames < _FEWEST_SAMPLES or self.is_silent or not np.isfinite(self._products).all():
             return None
         covariance = self._products - self._sums @ (self._sums.conj().T / self.frames)
-        spread = np.sqrt(np.abs(covariance.diagonal()))
-        names = numbers or range(len(spread))
+        power = np.abs(covariance.diagonal())
+        alike = (_unexplained(covariance) < self._finest) & (_unexplained(self._slopes) < 100 * self._finest)
+        names = numbers or range(len(power))
         usable: list[int] = []
         faults = []
-        for channel, own in enumerate(spread):
-            if own <= (self._finest / 100) ** 0.5 * spread.max():
+        for channel in range(len(power)):
+            if power[channel] <= self._finest / 1000 * power.max():
                 faults.append(f"channel {names[channel]} is dead")
-                continue
-            unexplained = 1 - (np.abs(covariance[channel, usable]) / own / spread[usable]) ** 2
-            if usable and unexplained.min() < self._finest:
-                faults.append(f"channel {names[channel]} is a copy of channel {names[usable[unexplained.argmin()]]}")
+            elif originals := [other for other in usable if alike[channel, other]]:
+                faults.append(f"channel {names[channel]} is a copy of channel {names[originals[0]]}")
             else:
                 usable.append(channel)
         if len(usable) >= self._sources:
@@ -68,6 +71,13 @@ class MicrophoneCheck:
             return f"is in effect mono ({listed}), so it has too few channels for {self._sources} sources; {way_out}"
         count = f"{len(usable)} usable channels ({listed})"
         return f"has {count}, too few for {self._sources} sources; lower {option} or add microphones"
+
+
+def _unexplained(covariance: np.ndarray) -> np.ndarray:
+    """1 - |correlation|^2 for each pair of channels."""
+    spread = np.sqrt(np.abs(covariance.diagonal()))
+    with np.errstate(all="ignore"):
+        return 1 - (np.abs(covariance) / spread / spread[:, None]) ** 2
 
 
 def checked_blocks(reader: AudioReader, size: int, new_check: Callable[[], MicrophoneCheck]) -> Iterator[np.ndarray]:

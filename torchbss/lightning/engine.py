@@ -116,8 +116,11 @@ class Engine:
         if not all(item.error for item in block.items):
             try:
                 output = self._separate(block, device)
-            except (torch.OutOfMemoryError, MemoryError):
-                _fail_all(block, f"does not fit in the memory of {device}; lower --batch-size")
+            except (RuntimeError, MemoryError) as error:
+                # On the CPU, torch raises a plain RuntimeError.
+                if not isinstance(error, torch.OutOfMemoryError | MemoryError) and "CPUAllocator" not in str(error):
+                    raise
+                _fail_all(block, f"does not fit in the memory of {device}; lower --batch-size, or use fewer --channels")
             except ValueError as error:
                 _fail_all(block, f"cannot be separated: {error}")
 
