@@ -9,8 +9,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 from media_files import LOSSLESS, LOSSY, OPEN_ENDED, RATE, by_ffmpeg, by_libsndfile, chirps, flac, patched
 
+from torchbss import separate
+from torchbss.cli import main
 from torchbss.corpus import AudioReader, Recording, RecordingError, decoding_ffmpeg, read_audio
 from torchbss.corpus.pipes import PipeReader
 from torchbss.corpus.recording import Command
@@ -243,3 +246,15 @@ def test_a_mangled_file_is_read_whole_or_refused(made, name):
         Path(f"{trial}").write_bytes(data)
         with suppress(RecordingError):
             assert np.isfinite(read(f"{trial}", 1 << 16)).all()
+
+
+def test_the_command_gives_the_same_tracks_for_every_lossless_format(made):
+    Path("in").mkdir()
+    for name in LOSSLESS | OPEN_ENDED:
+        Path("in", name.upper()).write_bytes(made[name][0])
+    result = CliRunner().invoke(main, ["separate", "in", "-o", "out", "--causal", "--source-model", "blind"])
+    assert (result.exit_code, result.stderr) == (0, "")
+    tracks = [read_audio(path)[0] for path in Path("out").glob("*/s1.wav")]
+    assert len(tracks) == len(LOSSLESS | OPEN_ENDED)
+    expected = separate(made["a.flac"][1], RATE, causal=True, source_model="blind")[:1]
+    np.testing.assert_allclose(tracks, [expected] * len(tracks), atol=1e-5)

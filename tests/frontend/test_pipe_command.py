@@ -13,7 +13,7 @@ import soundfile
 from click.testing import CliRunner
 
 from torchbss import Separator, separate
-from torchbss.cli import main, pipes
+from torchbss.cli import main, watching
 from torchbss.cli.demo import MIXTURE
 
 RATE = 16000
@@ -114,7 +114,7 @@ def test_a_stream_of_no_use_leaves_no_tracks(torchbss, options, audio, message):
 
 
 def test_a_stream_with_a_dead_microphone_gets_a_warning_while_it_runs(torchbss, monkeypatch):
-    monkeypatch.setattr(pipes, "_SECONDS_TO_JUDGE", 0.1)
+    monkeypatch.setattr(watching, "_SECONDS_TO_JUDGE", 0.1)
     result = torchbss("- -o - --sources 3", wav(MICROPHONES * [[1], [0], [1]]))
     assert result.exit_code == 1
     assert result.stderr.startswith("Warning: so far, standard input has 2 usable channels (channel 1 is dead)")

@@ -2,18 +2,18 @@
 
 import os
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout, suppress
+from contextlib import redirect_stdout, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import click
-import numpy as np
 from click.core import ParameterSource
 
+from torchbss.cli.calls import as_wrong_call
+from torchbss.cli.watching import Levels, watched_blocks
 from torchbss.corpus import AudioReader, Recording, RecordingError, Selection, load_corpus
-from torchbss.corpus.entries import channel_numbers
-from torchbss.corpus.microphones import MicrophoneCheck, checked_blocks
+from torchbss.corpus.loading import picked_channels
+from torchbss.corpus.microphones import checked_blocks
 from torchbss.corpus.pipes import STANDARD_INPUT, OpenEndedTracks, PipeReader, PipeWriter
 from torchbss.corpus.pipes_formats import Format
 from torchbss.corpus.reading import BLOCK_FRAMES
@@ -26,7 +26,6 @@ PIPE = Path("-")
 FOLDER_NAME = "stdin"
 _NOT_WITH_PIPES = ("report", "export", "devices", "batch_size", "refresh", "dry_run")
 _NOT_WITH_STANDARD_INPUT = ("group", "only", "allow_commands")
-_SECONDS_TO_JUDGE = 5
 
 
 def parse_raw_format(context: click.Context, parameter: click.Parameter, text: str | None) -> Format | None:
@@ -57,7 +56,7 @@ def check_options(source: Path, output: Path) -> None:
 def run(selection: Selection, output: Path, given: dict[str, Any]) -> int:
     """Separate one recording as it comes, and return the exit status."""
     folder = None if output == PIPE else output / FOLDER_NAME
-    with _as_wrong_call():
+    with as_wrong_call():
         recording = _the_recording(selection)
         if folder is not None:
             _prepare(folder)
@@ -80,24 +79,10 @@ def run(selection: Selection, output: Path, given: dict[str, Any]) -> int:
     return 1 if problems else 0
 
 
-@contextmanager
-def _as_wrong_call() -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise click.UsageError(printable(str(error))) from error
-    except OSError as error:
-        cause = f"{error.filename} cannot be used ({error.strerror}); check its rights or choose another"
-        raise click.UsageError(printable(cause)) from error
-
-
 def _the_recording(selection: Selection) -> Recording:
     """Standard input is the recording without sources."""
     if selection.source == PIPE:
-        try:
-            return Recording(STANDARD_INPUT, (), selection.channels and channel_numbers(selection.channels))
-        except ValueError as error:
-            raise ValueError(f"--channels {error}") from error
+        return Recording(STANDARD_INPUT, (), picked_channels(selection))
     first, *others = load_corpus(selection).recordings
     if others:
         raise ValueError(
@@ -134,7 +119,7 @@ def _separate(
 
     live = isinstance(reader, PipeReader) and not isinstance(target, Path)
     causal = live if given["causal"] is None else given["causal"]
-    with _as_wrong_call():
+    with as_wrong_call():
         engine = running.make_engine(given["method"], given["sources"], causal, given["source_model"])
         # One stream is too little work for a GPU, so it gets one only when asked.
         device, _ = running.choose_devices(given["accelerator"].replace("auto", "cpu"), None, 1)
@@ -151,10 +136,10 @@ def _separate(
     else:
         writer = PipeWriter(target, *form, raw=given["raw_out"], pcm16=pcm16)
 
-    levels, fault = _Levels(reader.sample_rate, pcm16), None
+    levels, fault = Levels(reader.sample_rate, pcm16), None
     if isinstance(reader, PipeReader):
         check = engine.new_check()
-        blocks = _watched(reader, check, recording)
+        blocks = watched_blocks(reader, check, recording.channels)
     else:
         blocks = checked_blocks(reader, BLOCK_FRAMES, engine.new_check)
     with writer, torch.no_grad():
@@ -183,36 +168,3 @@ def _separate(
         summary = f"{levels.clipped} samples were clipped, at a peak of {levels.peak:.3g}"
         (problems.append if levels.clipped > MOST_CLIPPED * levels.frames else complain)(summary)
     return problems
-
-
-def _watched(reader: PipeReader, check: MicrophoneCheck, recording: Recording) -> Iterator[np.ndarray]:
-    """A stream can be judged only at its end, but whoever records it wants to know while a cable can be mended."""
-    due = _SECONDS_TO_JUDGE * reader.sample_rate
-    for block in reader.blocks():
-        before = check.frames
-        check.add(block)
-        if before < due <= check.frames and (cause := check.shortage(numbers=recording.channels)):
-            complain(f"Warning: so far, {STANDARD_INPUT} {cause}")
-        yield block
-
-
-class _Levels:
-    """Watches the tracks. A stream cannot be taken back, so what 16 bits cannot hold is clipped with a warning."""
-
-    def __init__(self, sample_rate: int, pcm16: bool) -> None:
-        self._sample_rate, self._pcm16 = sample_rate, pcm16
-        self.frames, self.clipped, self.peak = 0, 0, 0.0
-
-    def checked(self, tracks: np.ndarray) -> np.ndarray:
-        if not np.isfinite(tracks).all():
-            raise ValueError("the result is not finite; check the recording's level and format")
-        size = np.abs(tracks)
-        self.peak = float(size.max(initial=self.peak))
-        if self._pcm16 and (over := size > 1).any():
-            if not self.clipped:
-                when = (self.frames + over.any(0).argmax()) / self._sample_rate
-                complain(f"Warning: clipping at {when:.2f} s; lower the input's level, or leave out --pcm16")
-            self.clipped += int(over.sum())
-            tracks = tracks.clip(-1, 1)
-        self.frames += tracks.shape[1]
-        return tracks

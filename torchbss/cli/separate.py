@@ -8,9 +8,9 @@ from typing import Any
 import click
 
 from torchbss.cli import pipes
+from torchbss.cli.calls import as_wrong_call
 from torchbss.corpus import Selection, load_corpus
 from torchbss.corpus.exports import EXPORTS
-from torchbss.lightning.console import printable
 from torchbss.methods import DEFAULT_METHOD, METHODS
 
 
@@ -64,7 +64,7 @@ def _parse_channels(context: click.Context, parameter: click.Parameter, text: st
 @click.option("--refresh", is_flag=True, help="Also redo what another version of torchbss finished.")
 @click.option("--dry-run", is_flag=True, help="List what would be done, and write nothing.")
 def command(source: Path, output: Path, **given: Any) -> None:
-    """Write one track for each talker in IN: a file, a folder, or a Kaldi, Lhotse or NeMo manifest.
+    """Write one track for each talker in IN: an audio or video file, a folder, or a Kaldi, Lhotse or NeMo manifest.
 
     IN/a/b.flac becomes OUT/a/b/s1.wav, s2.wav, ... and a line of OUT/manifest.jsonl. Run again, it skips what is
     finished. Exit status: 0 if every recording was written, 1 if some were not, 2 for a wrong call.
@@ -77,7 +77,7 @@ def command(source: Path, output: Path, **given: Any) -> None:
     selection = Selection(source, given["channels"], given["group"], given["only"], given["allow_commands"])
     if pipes.PIPE in (source, output):
         sys.exit(pipes.run(selection, output, given))
-    try:
+    with as_wrong_call():
         corpus = load_corpus(selection, output)
 
         from torchbss.cli import running
@@ -90,11 +90,6 @@ def command(source: Path, output: Path, **given: Any) -> None:
         )
         if not given["dry_run"]:
             output.mkdir(parents=True, exist_ok=True)
-    except ValueError as error:
-        raise click.UsageError(printable(str(error))) from error
-    except OSError as error:
-        cause = f"{error.filename} cannot be used ({error.strerror}); check its rights or choose another folder"
-        raise click.UsageError(printable(cause)) from error
 
     if running.preview(job) if given["dry_run"] else running.run(job, accelerator, devices, given["batch_size"]):
         sys.exit(1)

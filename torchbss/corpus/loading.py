@@ -73,6 +73,13 @@ def load_corpus(selection: Selection, output: Path | None = None) -> Corpus:
     return Corpus(selection, recordings, manifests, notes)
 
 
+def picked_channels(selection: Selection) -> tuple[int, ...] | None:
+    try:
+        return None if selection.channels is None else channel_numbers(selection.channels)
+    except ValueError as error:
+        raise ValueError(f"--channels {error}") from error
+
+
 def _is_track(path: Path) -> bool:
     return is_result_name(path.name) and read_stamp(path) is not None
 
@@ -92,12 +99,8 @@ def _narrowed(recordings: list[Recording], selection: Selection) -> list[Recordi
         if not matching:
             raise ValueError(f"--only {selection.only} matches no recording; their ids look like {recordings[0].id}")
         recordings = matching
-    if selection.channels is None:
+    if (channels := picked_channels(selection)) is None:
         return recordings
-    try:
-        channels = channel_numbers(selection.channels)
-    except ValueError as error:
-        raise ValueError(f"--channels {error}") from error
     return [_with_channels(recording, channels) for recording in recordings]
 
 

@@ -1,7 +1,6 @@
 """Carrying batches of recordings through a layer, block by block."""
 
 import dataclasses
-import hashlib
 import inspect
 import json
 from contextlib import suppress
@@ -9,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import nn
 
 from torchbss import __version__
 from torchbss.core.checks import one_of, whole_number
 from torchbss.corpus.batching import Block, Item
 from torchbss.corpus.microphones import MicrophoneCheck
+from torchbss.lightning.fingerprint import is_plain, layer_digest
 from torchbss.methods import DEFAULT_METHOD, METHODS, Task, build_layer, finest_difference
 
 _ROWS_ON_A_GPU = 64
@@ -66,7 +65,7 @@ class Engine:
         common = {"torchbss": __version__, "sources": self.sources}
         if self._given is not None:
             return common
-        options = {name: value if _is_plain(value) else repr(value) for name, value in self.options.items()}
+        options = {name: value if is_plain(value) else repr(value) for name, value in self.options.items()}
         # A source model counts as the layer has it, whether or not it was asked for.
         options.pop("source_model", None)
         return common | {"method": self.method, "causal": self.causal, "options": options}
@@ -75,7 +74,7 @@ class Engine:
         """All that shapes the tracks of such a recording. Raises ValueError if no layer takes it."""
         if (channels, sample_rate) not in self._settings:
             layer = self._build(channels, sample_rate)
-            settings = self.requested() | {"layer": type(layer).__name__, "layer_digest": _digest(layer)}
+            settings = self.requested() | {"layer": type(layer).__name__, "layer_digest": layer_digest(layer)}
             if model := getattr(layer, "source_model", None):
                 settings["source_model"] = type(model).__name__.removesuffix("SourceModel").lower()
             self._settings[channels, sample_rate] = settings
@@ -85,7 +84,7 @@ class Engine:
         """Whether another version of torchbss was asked for the same. Its own layers and weights may have changed."""
         if earlier.get("torchbss") == __version__:
             return False
-        is_users = self._given is not None or not all(map(_is_plain, self.options.values()))
+        is_users = self._given is not None or not all(map(is_plain, self.options.values()))
         passed_over = dict.fromkeys(["torchbss"] if is_users else ["torchbss", "layer_digest"])
         return earlier | passed_over == json.loads(json.dumps(settings)) | passed_over
 
@@ -178,23 +177,3 @@ def default_batch_size(device: torch.device) -> int:
 def _fail_all(block: Block, cause: str) -> None:
     for item in block.items:
         item.fail(cause)
-
-
-def _digest(layer: nn.Module) -> str:
-    """Of the classes, plain attributes and weights of a layer at rest."""
-    digest = hashlib.sha256()
-    for module in layer.modules():
-        plain = {name: value for name, value in vars(module).items() if name != "training" and _is_plain(value, True)}
-        digest.update(repr((type(module).__name__, sorted(plain.items()))).encode())
-    for tensor in layer.state_dict().values():
-        digest.update(tensor.cpu().contiguous().flatten().view(torch.uint8).numpy().tobytes())
-    return digest.hexdigest()[:16]
-
-
-def _is_plain(value: Any, records: bool = False) -> bool:
-    """Whether `value` is made of numbers and text. `records` admits dataclasses."""
-    if records and dataclasses.is_dataclass(value) and not isinstance(value, type):
-        value = dataclasses.astuple(value)
-    if isinstance(value, tuple | list):
-        return all(_is_plain(part, records) for part in value)
-    return value is None or isinstance(value, int | float | str)
