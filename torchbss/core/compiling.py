@@ -4,19 +4,36 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from numba import njit
+from numba.core.cpu import CPUTargetOptions
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def kernel(function: F) -> F:
+def kernel(function: F, **options: Any) -> F:
     """Compile a function that Python calls: cached on disk, free of the GIL, and with IEEE division.
 
     numba checks its cache against the function's own file only. After editing a `routine` that lives in
     another file, delete the `__pycache__` folders.
     """
-    return njit(cache=True, nogil=True, error_model="numpy")(function)
+    return njit(cache=True, nogil=True, error_model="numpy", **options)(function)
+
+
+def lean_kernel(function: F, **options: Any) -> F:
+    """A `kernel` that allocates no array, nor do its routines. It needs no reference counts, which take much time."""
+    # The option is private to numba, so a release without it gets a plain kernel.
+    return kernel(function, **options, **({"_nrt": False} if hasattr(CPUTargetOptions, "_nrt") else {}))
+
+
+def spliced(function: F) -> F:
+    """A large routine with one caller. As a function of its own, LLVM would optimise it and all that it calls twice."""
+    return njit(inline="always")(function)
 
 
 def routine(function: F) -> F:
     """Compile a function that only kernels call. Leaving out the wrappers shortens compilation."""
     return njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
+
+
+def inlined(function: F) -> F:
+    """A `routine` that becomes part of each caller, so that constant arguments unroll its loops."""
+    return njit(forceinline=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)

@@ -1,16 +1,17 @@
 """The recursion of step.py and rules.py for one row, compiled.
 
 The state keeps the input's precision from sample to sample, so that chunks give the same bits as the whole.
-As in the paper, m counts the sensors and p the sources.
+As in the paper, m counts the sensors and p the sources. Calls between the routines would cost more than their
+arithmetic on matrices this small, so all are inlined.
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
-from numba import njit
 
-from torchbss.core.compiling import kernel
+from torchbss.core.compiling import inlined, lean_kernel
 from torchbss.npca.state import (
     EASI,
     KALMAN,
@@ -31,17 +32,12 @@ from torchbss.npca.state import (
 
 Array = np.ndarray
 
-# Calls between the routines would cost more than their arithmetic on matrices this small.
-_inlined = njit(
-    error_model="numpy", forceinline=True, fastmath={"contract", "arcp"}, no_cpython_wrapper=True, no_cfunc_wrapper=True
-)
-
 
 def advance_row(x: Array, y: Array, state: State, settings: Settings) -> None:
     _advance(x, y, state, settings, np.empty((7, len(x))), np.empty((3, len(y), len(x))))
 
 
-@kernel
+@partial(lean_kernel, fastmath={"contract", "arcp"})
 def _advance(x: Array, out: Array, state: Any, settings: Settings, vectors: Array, matrices: Array) -> None:
     m, p = len(x), len(out)
     previous, heard, powers, evidence, whitener, weights, covariance, rate = state
@@ -93,7 +89,7 @@ def _advance(x: Array, out: Array, state: Any, settings: Settings, vectors: Arra
         _turn(weights, change, rate, settings, square, basis, p)
 
 
-@_inlined
+@inlined
 def _apply(matrix: Array, vector: Array, result: Array, rows: int, columns: int) -> None:
     for i in range(rows):
         total = 0.0
@@ -102,7 +98,7 @@ def _apply(matrix: Array, vector: Array, result: Array, rows: int, columns: int)
         result[i] = total
 
 
-@_inlined
+@inlined
 def _multiply(square: Array, matrix: Array, result: Array, rows: int, columns: int) -> None:
     for i in range(rows):
         for j in range(columns):
@@ -112,7 +108,7 @@ def _multiply(square: Array, matrix: Array, result: Array, rows: int, columns: i
             result[i, j] = total
 
 
-@_inlined
+@inlined
 def _dot_rows(a: Array, i: int, b: Array, k: int, columns: int) -> float:
     total = 0.0
     for j in range(columns):
@@ -120,7 +116,7 @@ def _dot_rows(a: Array, i: int, b: Array, k: int, columns: int) -> float:
     return total
 
 
-@_inlined
+@inlined
 def _orthogonalize(rows: Array, inverse: Array, lengths: Array, m: int, p: int) -> None:
     """Make `rows` orthonormal by Gram-Schmidt, and give the `lengths` of its pseudo-inverse's columns.
 
@@ -147,7 +143,7 @@ def _orthogonalize(rows: Array, inverse: Array, lengths: Array, m: int, p: int) 
         lengths[i] = math.sqrt(lengths[i])
 
 
-@_inlined
+@inlined
 def _whiten(
     whitener: Array,
     u: Array,
@@ -188,7 +184,7 @@ def _whiten(
             whitener[i, j] += step * change[i, j]
 
 
-@_inlined
+@inlined
 def _adaptation(heard: int, weight: float, evidence: float, settings: Settings) -> float:
     if not settings.scheduled:
         return settings.adaptation + weight * settings.settling / (evidence + WARM_UP) ** 2
@@ -197,7 +193,7 @@ def _adaptation(heard: int, weight: float, evidence: float, settings: Settings) 
     return 5e-3 * math.exp(5 * min(1500 - heard, 0))
 
 
-@_inlined
+@inlined
 def _learn(
     weights: Array,
     covariance: Array,
@@ -273,7 +269,7 @@ def _learn(
             covariance[i, i] += adaptation
 
 
-@_inlined
+@inlined
 def _turn(weights: Array, change: Array, rate: Array, settings: Settings, square: Array, turned: Array, p: int) -> None:
     size = 1.0
     if settings.repaired:

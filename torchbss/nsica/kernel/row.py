@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
-from numba import njit
 
+from torchbss.core.compiling import lean_kernel
 from torchbss.core.draws_kernel import fill_uniform
 from torchbss.nsica.kernel.sources import linear_estimate, most_probable, set_widths
 from torchbss.nsica.kernel.update import update
@@ -12,8 +12,7 @@ from torchbss.nsica.kernel.work import WINDOW_STREAM, Arrays, DrawWork, OutsideW
 from torchbss.nsica.settings import Settings
 
 
-# `compiling.kernel` without reference counts: nothing below allocates, and counting would cost a third of the time.
-@njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False)
+@lean_kernel
 def run(
     x: np.ndarray,
     due: np.ndarray,
