@@ -87,6 +87,15 @@ def test_the_likeliest_variances_are_near_the_truth():
         NonStationaryICA(2, 2).estimate_variances(torch.ones(2, 50))
 
 
+@pytest.mark.parametrize("backend", ["torch", "numba"])
+def test_a_loud_passage_does_not_raise_the_noise_for_good(backend):
+    x = moving_mixture(samples=60).x[0]
+    x[:, 15:20] *= 100
+    noise = NonStationaryICA(2, 2, 1e-6, level_memory=2, backend=backend, **SMALL).track(x).noise
+    assert noise.max() > 100 * noise[0]
+    assert (noise[-1] / noise[-11]).item() == pytest.approx(0.999, abs=1e-5)
+
+
 def test_talkers_come_apart():
     talkers = torch.from_numpy(soundfile.read(DRY_TALKERS, frames=64000, dtype="float32")[0]).T
     x = torch.tensor([[1.0, 0.7], [0.5, 1.0]]) @ talkers

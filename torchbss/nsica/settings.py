@@ -28,6 +28,9 @@ START_NOISE = 1e-4
 DRIFT_RATE = 0.15
 OUTSIDE_SHARE = 0.02  # the weight, in learning Q, of moves that leave the span of A
 NOISE_RATE = 0.02
+# An R that no spare sensor reveals falls by this share a sample while it is above the ceiling. Otherwise one loud
+# passage would raise it for good.
+NOISE_CEILING, NOISE_RELEASE = 1e-3, 1e-4
 LARGEST_RESIDUAL = 10.0
 DRIFT_RANGE = (1e-10, 1e-2)  # of an estimated Q, over the power
 # These keep every Cholesky factor positive in float32.

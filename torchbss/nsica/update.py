@@ -18,8 +18,10 @@ from torchbss.nsica.settings import (
     LARGEST_ONSET,
     LARGEST_RESIDUAL,
     LEVEL_FLOOR,
+    NOISE_CEILING,
     NOISE_FLOOR,
     NOISE_RATE,
+    NOISE_RELEASE,
     OUTSIDE_SHARE,
     RESAMPLING_THRESHOLD,
     Settings,
@@ -48,8 +50,11 @@ def update(belief: Belief, seen: Observation, settings: Settings, model: Model, 
     uncertainty = loaded(kalman.predict(belief.covariance, model.transition, process_noise), predicted)
     energies = as_matrix(predicted.square() + diagonal(uncertainty), sensors).sum(1)
     scales = belief.scales
-    floor = NOISE_FLOOR * (energies * scales.square()).mean(-1) * model.whitener.square().sum() / sensors
+    heard = (energies * scales.square()).mean(-1)
+    floor = NOISE_FLOOR * heard * model.whitener.square().sum() / sensors
     noise = torch.maximum(belief.noise if settings.learn_noise else model.noise, floor)
+    if settings.learn_noise and sensors == sources:
+        noise = torch.where(noise > NOISE_CEILING * heard, noise * (1 - NOISE_RELEASE), noise)
     whitener = model.whitener * noise.rsqrt()[:, None, None]
     mixing, x = as_matrix(predicted, sensors), times(whitener, seen.x)
     if settings.level_rate:

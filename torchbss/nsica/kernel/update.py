@@ -3,9 +3,8 @@
 import math
 
 import numpy as np
-from numba import njit
 
-from torchbss.core.compiling import routine
+from torchbss.core.compiling import routine, spliced
 from torchbss.core.draws_kernel import fill_uniform
 from torchbss.core.lane_math import exp, sqrt
 from torchbss.core.lanes import LANES, reals, zero
@@ -51,8 +50,10 @@ from torchbss.nsica.settings import (
     LARGEST_ONSET,
     LARGEST_RESIDUAL,
     LEVEL_FLOOR,
+    NOISE_CEILING,
     NOISE_FLOOR,
     NOISE_RATE,
+    NOISE_RELEASE,
     OUTSIDE_SHARE,
     RESAMPLING_THRESHOLD,
     SHAPE_COUNT,
@@ -60,7 +61,7 @@ from torchbss.nsica.settings import (
 )
 
 
-@njit(inline="always")  # as a function of its own, LLVM would optimise it and all that it calls once more
+@spliced
 def update(
     belief: Arrays,
     x: np.ndarray,
@@ -100,6 +101,8 @@ def update(
         for j in range(sensors):
             gain += model.whitener[i, j] * model.whitener[i, j] / sensors
     noise = max(belief.noise[()] if settings.learn_noise else model.noise[()], NOISE_FLOOR * heard * gain)
+    if settings.learn_noise and sensors == sources and noise > NOISE_CEILING * heard:
+        noise *= 1 - NOISE_RELEASE
     if settings.level_rate:
         _follow_levels(predicted, x, settings.level_rate, scales, linear, work.duals)
     linear_estimate(predicted, scales, x, model.whitener, noise, linear)
