@@ -168,6 +168,32 @@ def test_no_lags_make_an_instantaneous_demixer(backend):
     assert layer.stability(u).state == 1
 
 
+@pytest.mark.parametrize("gains", [(1.0, 0.0), (1.0, 1.0)], ids=["dead", "copied"])
+def test_weights_stay_bounded_without_a_second_signal_and_come_down_with_one(gains):
+    channel, layer = minimum_phase_channels(1, 2), StateSpaceDeconvolution(2, 2, density="sub-gaussian", min_lr=0.002)
+    layer.stream(torch.tensor(gains)[:, None] * white("uniform", 1, 1, 60_000))
+    assert layer.demixing.abs().max() < 2e3
+    layer.stream(convolve(channel, white("uniform", 1, 2, 20_000)))
+    assert layer.demixing.abs().max() < 5
+
+
+@pytest.mark.parametrize("backend", ["torch", "numba"])
+def test_a_weight_stops_growing_at_its_bound(backend):
+    layer = StateSpaceDeconvolution(2, 2, density="sub-gaussian", backend=backend)
+    layer.load_state_dict({"D": torch.tensor([1.0, 900.0]).diag()}, strict=False)
+    layer(torch.tensor([[1.0], [0.0]]) * white("uniform", 1, 30))
+    assert 1000 <= layer.demixing[1, -1] < 1020
+
+
+@pytest.mark.parametrize("backend", ["torch", "numba"])
+@pytest.mark.parametrize(("cross", "starts_again"), [(1.7, True), (2.2, False)])
+def test_speech_weights_start_again_when_they_run_away_but_not_when_they_were_given(backend, cross, starts_again):
+    layer = StateSpaceDeconvolution(2, 2, lr=0.01, backend=backend)
+    layer.load_state_dict({"D": torch.tensor([[1, cross], [cross, 1]])}, strict=False)
+    layer(torch.tensor([[1.0, -0.8], [-0.8, 1]]) @ torch.randn(2, 100))  # from a cross weight of 1.25, they grow
+    assert (layer.demixing[0, -1] < 1.5) == starts_again
+
+
 def test_divergence_is_an_error():
     layer = StateSpaceDeconvolution(2, 2, density="qam", safeguards=False)
     with pytest.raises(FloatingPointError, match="diverged"):

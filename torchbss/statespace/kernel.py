@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchbss.core.compiling import kernel, routine
+from torchbss.core.compiling import lean_kernel, routine
 from torchbss.statespace import settings as s
 
 Array = np.ndarray
@@ -26,6 +26,7 @@ class _Talkers(NamedTuple):
     sensor: Array  # of each column of [C D]
     balance: Array  # scratch, (sensors + 1,): the last entry, 1, is for the columns of no sensor
     outputs: Array  # scratch, (sources, taps + 1)
+    energy: Array  # scratch, (sources, sensors + 1)
 
 
 class _Tracker(NamedTuple):
@@ -46,7 +47,8 @@ def advance_row(u: Array, y: Array, state: Any, settings: s.Settings, matrix: Ar
     talkers, tracker, order = None, None, len(matrix)
     if settings.speech:
         outputs = np.empty((len(y), len(state.history) + 1), u.dtype)
-        talkers = _Talkers(state.history, state.predictor, state.variance, sensor, np.ones(len(u) + 1), outputs)
+        balance, energy = np.ones(len(u) + 1), np.empty((len(y), len(u) + 1))
+        talkers = _Talkers(state.history, state.predictor, state.variance, sensor, balance, outputs, energy)
     if settings.kalman:
         B = matrix[:, order:]
         noise = settings.sensor_noise * B @ B.conj().T + settings.state_noise * np.eye(order)
@@ -68,7 +70,7 @@ def _score(y: complex, code: int) -> complex:
     return y * (_power(y) if code == s.SUB_GAUSSIAN else 2 / math.sqrt(_power(y) + s.KNEE))
 
 
-@kernel
+@lean_kernel
 def _run(
     u: Array,
     y: Array,
@@ -163,7 +165,8 @@ def _learn(
     for i in range(sources):
         factor = phi[i]
         for j in range(width):
-            weights[i, j] += step * (weights[i, j] - factor * direction[j])
+            growing = weights[i, j] if not damped or _power(weights[i, j]) < s.LARGEST_WEIGHT**2 else 0 * step
+            weights[i, j] += step * (growing - factor * direction[j])
 
 
 @routine
@@ -180,7 +183,7 @@ def _learn_speech(
     whitened: Array,
 ) -> None:
     """`SpeechRule.change`. `before` is a copy of `weights`, and the last two arrays are scratch space."""
-    history, predictor, variance, sensor, balance, outputs = talkers
+    history, predictor, variance, sensor, balance, outputs, energy = talkers
     (sources, width), taps = weights.shape, len(history)
     for i in range(sources):
         for tap in range(taps + 1):
@@ -221,6 +224,25 @@ def _learn_speech(
                 for other in range(sources):
                     total += errors[other].conjugate() * before[other, j]
                 weights[i, j] -= step * total
+
+    if _astray(weights, sensor, energy) and not _astray(before, sensor, energy):
+        for i in range(sources):
+            for j in range(width):
+                if sensor[j] < sources and sensor[j] != i:
+                    weights[i, j] = 0
+
+
+@routine
+def _astray(weights: Array, sensor: Array, energy: Array) -> bool:
+    sources, astray = len(weights), False
+    for i in range(sources):
+        for j in range(energy.shape[1]):
+            energy[i, j] = 0
+        for j in range(weights.shape[1]):
+            energy[i, sensor[j]] += _power(weights[i, j])
+        for other in range(i):
+            astray |= energy[i, other] * energy[other, i] > s.ASTRAY * energy[i, i] * energy[other, other]
+    return astray
 
 
 @routine

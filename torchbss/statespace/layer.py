@@ -23,6 +23,7 @@ from torchbss.statespace.state import State, initial_state, pack, unpack
 from torchbss.statespace.transition import Transition
 
 _COMMAND_REACH = 0.001  # seconds that the command's filters span
+_SPEECH_LR, _SPEECH_RATE = 8, 16000  # the step size a second, and the highest rate that speech fills
 _DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
 
@@ -96,7 +97,8 @@ class StateSpaceDeconvolution(RecursiveLayer[State]):
         self.D = nn.Parameter(torch.eye(self.sources, self.sensors, dtype=dtype))
 
         rate = positive("sample_rate", sample_rate)
-        usual_lr, usual_anneal, fall = (min(0.02, 8 / rate), rate / 4, 10) if density == "speech" else (0.02, 150, 200)
+        for_talkers = min(0.02, _SPEECH_LR / rate), rate / 4, 10
+        usual_lr, usual_anneal, fall = for_talkers if density == "speech" else (0.02, 150, 200)
         lr = positive("lr", usual_lr if lr is None else lr)
         min_lr = positive("min_lr", lr / fall if min_lr is None else min_lr, or_zero=True)
         if min_lr > lr:
@@ -267,8 +269,11 @@ class StateSpaceDeconvolution(RecursiveLayer[State]):
 
 def for_speech(sensors: int, sources: int, sample_rate: int, **options: Any) -> StateSpaceDeconvolution:
     """The layer as `--method statespace` runs it."""
-    options = {"lags": max(4, round(_COMMAND_REACH * sample_rate))} | options
-    return StateSpaceDeconvolution(sensors, sources, sample_rate=sample_rate, **options)
+    defaults: dict[str, Any] = {"lags": max(4, round(_COMMAND_REACH * sample_rate))}
+    if sample_rate > _SPEECH_RATE and not options.keys() & {"density", "min_lr"}:
+        # Speech fills only the low part of such a band. Its prediction errors are small, which makes the steps large.
+        defaults["lr"] = _SPEECH_LR / sample_rate * (_SPEECH_RATE / sample_rate) ** 2
+    return StateSpaceDeconvolution(sensors, sources, sample_rate=sample_rate, **defaults | options)
 
 
 def _as_type(weights: Tensor, dtype: torch.dtype) -> Tensor:

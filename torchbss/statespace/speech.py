@@ -40,6 +40,7 @@ class SpeechRule:
         (sources, width), order = state.weights.shape[1:], state.x.shape[-1]
         sensor = column_sensors(width, level.shape[-1], lags, level.device)
         self._free = free_weights(sensor, sources)
+        self._by_sensor = (sensor[:, None] == torch.arange(sources, device=sensor.device)).to(level.dtype)
         # The rule acts as if all sensors were equally loud. Otherwise a weak one would be slow to cancel with.
         balance = 1 / (level * gain.square() + s.QUIETEST_SENSOR)
         columns = pad(balance, (0, 1), value=1)[..., sensor]
@@ -69,7 +70,15 @@ class SpeechRule:
         others = (errors - error.diag_embed()) * rows[:, None]
         direction = torch.baddbmm((whitened * in_state[:, None]).conj(), others.conj(), state.weights)
         change = -step[..., None] * direction * self._free
+        leaving = self._astray(state.weights + change) & ~self._astray(state.weights)
+        change = torch.where(leaving[:, None, None], -state.weights * self._free, change)
         return change, state._replace(history=history[:, :-1], predictor=predictor, variance=variance)
+
+    def _astray(self, weights: Tensor) -> Tensor:
+        """(batch,): whether a pair of outputs is past `ASTRAY`. No gain on a sensor or an output changes that."""
+        energy = power(weights.detach()) @ self._by_sensor
+        own = energy.diagonal(0, 1, 2)
+        return (energy * energy.mT > s.ASTRAY * own[:, :, None] * own[:, None]).flatten(1).any(1)
 
 
 def frame_variances(y: Tensor, sounding: Tensor, settings: s.Settings) -> tuple[Tensor, Tensor]:

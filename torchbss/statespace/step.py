@@ -70,12 +70,13 @@ def _running_mean(start: Tensor, values: Tensor, rate: Tensor) -> Tensor:
 
 def _change(y: Tensor, x: Tensor, weights: Tensor, lr: Tensor, score: Score, damped: bool) -> Tensor:
     """(11) and (12) in one: Δ[C D] = η ([C D] - φ (yᴴ [C D] + [xᴴ 0])). `x` comes padded with those zeros."""
-    phi = score(y)
+    phi, growing = score(y), weights
     if damped:
         pull, reach = (torch.linalg.vector_norm(each, dim=-1, keepdim=True) for each in (phi, torch.cat([y, x], -1)))
         lr = lr / (1 + s.DAMPING * lr * pull * reach)
+        growing = weights * (power(weights) < s.LARGEST_WEIGHT**2)
     direction = torch.baddbmm(x.conj()[:, None], y.conj()[:, None], weights)
-    return lr[..., None] * (weights - phi[..., None] * direction)
+    return lr[..., None] * (growing - phi[..., None] * direction)
 
 
 def _filter_state(
