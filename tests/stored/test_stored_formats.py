@@ -143,10 +143,6 @@ def test_a_run_goes_on_in_a_stored_output_folder(release, name, tmp_path):
     assert result.exit_code == 0, result.output
     after = {entry["id"]: entry for entry in read_manifest(output)}
     assert {key: entry["status"] for key, entry in after.items()} == {"broken": "done", "monday/a": "done"}
-    assert before["monday/a"].keys() <= after["monday/a"].keys()
-
-    # Only a new version, or a room separator with new weights or constants, is a reason to separate again.
-    old, new = (entries["monday/a"]["settings"] for entries in (before, after))
-    changed = {key for key in old.keys() | new.keys() if old.get(key) != new.get(key)}
-    assert changed <= ({"torchbss", "layer_digest"} if name == "out-room" else {"torchbss"})
-    assert (track.stat().st_ino == inode) == (not changed)
+    assert after["monday/a"].keys() >= before["monday/a"].keys()
+    assert after["monday/a"]["settings"] == before["monday/a"]["settings"]
+    assert track.stat().st_ino == inode
