@@ -358,7 +358,7 @@ def test_copies_go_their_own_way(layer, x):
 
 def test_threads_do_not_change_the_result(build, x, monkeypatch):
     expected = build("numba")(x)
-    monkeypatch.setattr("torchbss.core.layer._SAMPLES_WORTH_A_THREAD", 1)
+    monkeypatch.setattr("torchbss.core.rows._SAMPLES_WORTH_A_THREAD", 1)
     monkeypatch.setattr("torch.get_num_threads", lambda: 3)
     assert_close(build("numba")(x), expected)
 

@@ -5,8 +5,14 @@ import operator
 from collections.abc import Collection
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from torchbss.core.precision import working
+
+# The recursions square their input and sum the squares.
+LARGEST_SAMPLE = {torch.float32: 1e14, torch.float64: 1e140}
 
 
 def whole_number(name: str, value: Any, least: int, most: int | None = None) -> int:
@@ -41,9 +47,18 @@ def has_values(x: Tensor) -> bool:
     return type(x) is Tensor or x.untyped_storage().device.type != "meta"
 
 
+def as_signal(x: Any) -> Any:
+    """A NumPy array of numbers as a tensor, whatever its strides and byte order. Anything else as it is."""
+    if not isinstance(x, np.ndarray) or x.dtype.kind not in "iufc":
+        return x
+    return torch.from_numpy(np.require(x, x.dtype.newbyteorder("="), ("C", "A", "W")))
+
+
 def check_signal(x: Any, sensors: int, *, complex_allowed: bool = False) -> None:
     if not isinstance(x, Tensor):
-        raise TypeError(f"the input must be a tensor, got {type(x).__name__}; convert it with torch.as_tensor")
+        raise TypeError(
+            f"the input must be a tensor or an array of numbers, got {type(x).__name__}; use torch.as_tensor"
+        )
     if x.ndim < 2 or x.shape[-2] != sensors:
         transposed = x.ndim >= 2 and x.shape[-1] == sensors
         way_out = "transpose it, so that time comes last" if transposed else "build the layer with one sensor a channel"
@@ -53,13 +68,22 @@ def check_signal(x: Any, sensors: int, *, complex_allowed: bool = False) -> None
 
 
 def check_finite(x: Tensor) -> None:
-    """Refuse NaN and infinity. On a GPU this is the one synchronisation of a call."""
-    if not has_values(x) or math.isfinite(abs(x.detach().sum().item())):
+    """Refuse NaN, infinity, and what would overflow to them. On a GPU this is the one synchronisation of a call."""
+    if not has_values(x):
         return
-    bad = (~x.isfinite()).nonzero()
+    x = working(x.detach())
+    largest = LARGEST_SAMPLE[x.dtype.to_real()]
+    if torch.linalg.vector_norm(x).item() <= largest:
+        return
+    bad = (~(x.abs() <= largest)).nonzero()
     if len(bad):
         *row, sensor, sample = bad[0].tolist()
         place = f"{f'row {row}, ' if row else ''}sensor {sensor}, sample {sample}"
+        if (value := x[tuple(bad[0])]).isfinite():
+            raise ValueError(
+                f"the input holds {value.item():.3g} at {place}, and {x.dtype} has room for samples up to "
+                f"{largest:g}; replace such samples, or scale the input down"
+            )
         raise ValueError(f"the input holds NaN or infinity, first at {place}; replace them, e.g. by torch.nan_to_num")
 
 

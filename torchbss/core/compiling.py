@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from numba import njit
+from numba import njit, typeof
 from numba.core.cpu import CPUTargetOptions
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+_INTERNAL = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 def kernel(function: F, **options: Any) -> F:
@@ -24,6 +26,11 @@ def lean_kernel(function: F, **options: Any) -> F:
     return kernel(function, **options, **({"_nrt": False} if hasattr(CPUTargetOptions, "_nrt") else {}))
 
 
+def for_arguments(compiled: Any, *arguments: Any) -> Callable[..., Any]:
+    """The version of a `kernel` for exactly these types, to be called without a look at the types of its arguments."""
+    return compiled.compile(tuple(map(typeof, arguments))) if hasattr(compiled, "compile") else compiled
+
+
 def spliced(function: F) -> F:
     """A large routine with one caller. As a function of its own, LLVM would optimise it and all that it calls twice."""
     return njit(inline="always")(function)
@@ -31,9 +38,14 @@ def spliced(function: F) -> F:
 
 def routine(function: F) -> F:
     """Compile a function that only kernels call. Leaving out the wrappers shortens compilation."""
-    return njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
+    return njit(**_INTERNAL)(function)
 
 
 def inlined(function: F) -> F:
     """A `routine` that becomes part of each caller, so that constant arguments unroll its loops."""
-    return njit(forceinline=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
+    return njit(forceinline=True, **_INTERNAL)(function)
+
+
+def summing(function: F) -> F:
+    """A `routine` whose sums may be taken in any order, so that they are vectorised."""
+    return njit(fastmath={"reassoc", "contract"}, **_INTERNAL)(function)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -73,6 +74,26 @@ class Framing:
             y = y[..., early:]
             self.skipped += early
         return y, Backlog(pending, ready) if self.width or staggered else backlog
+
+    @property
+    def steady(self) -> bool:
+        """Whether all rows complete their hops together, and are past their start."""
+        phases = {clock % self.hop for clock in self.clocks}
+        return phases == {self.width} and self.skipped == self.delay <= min(self.clocks) - self.width
+
+    def push_steady(self, chunk: np.ndarray, pending: np.ndarray) -> np.ndarray:
+        """The short form of `push` for a `steady` stream: returns the whole hops, and updates `pending` in place."""
+        length, width = chunk.shape[-1], self.width
+        self.clocks = [clock + length for clock in self.clocks]
+        self.width = rest = (width + length) % self.hop
+        if width or rest:
+            pending = pending.reshape(*chunk.shape[:-1], -1)
+        if width:
+            chunk = np.concatenate([pending[..., -width:], chunk], -1)
+        if not rest:
+            return chunk
+        pending[..., :-rest], pending[..., -rest:] = 0, chunk[..., -rest:]
+        return chunk[..., :-rest]
 
     def _silence_before_start(self, y: Tensor) -> Tensor:
         """A restarted row's first `delay` outputs belong to the time before its restart."""

@@ -7,10 +7,14 @@ vectorisation does not hang on what LLVM can prove about aliasing, and sums stay
 Arrays end in an axis of `LANES` for real values, or in `(2, LANES)` for complex ones. `reals(a, i, j)`
 and `complexes(a, i, j)` point at `a[i, j]`. A pointer is indexed flat and unchecked, and does not keep
 its array alive: take pointers only from a kernel's arguments.
+
+`twin(p, q)` points at two places at once, and its values are twice as wide. Code that waits on its own
+results, as a factorisation does, then has two chains in flight.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -23,15 +27,15 @@ _FUSE = ("contract", "reassoc", "nsz")  # lets a product and a sum become one in
 
 
 class Lanes(types.Type):
-    """`LANES` real or complex numbers of one floating-point type."""
+    """`width` real or complex numbers of one floating-point type."""
 
-    def __init__(self, dtype: Any, is_complex: bool) -> None:
-        self.dtype, self.is_complex = dtype, is_complex
-        super().__init__(f"{'complex' if is_complex else 'real'}_lanes({dtype})")
+    def __init__(self, dtype: Any, is_complex: bool, width: int = LANES) -> None:
+        self.dtype, self.is_complex, self.width = dtype, is_complex, width
+        super().__init__(f"{'complex' if is_complex else 'real'}_lanes({dtype}, {width})")
 
 
 class Pointer(types.Type):
-    """The address of consecutive `Lanes` values."""
+    """The address of consecutive `Lanes` values, or for a twin the addresses of their halves."""
 
     def __init__(self, item: Lanes) -> None:
         self.item = item
@@ -41,24 +45,31 @@ class Pointer(types.Type):
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: Lanes) -> None:
-        vector = ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), LANES)
+        vector = ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), lanes.width)
         super().__init__(manager, lanes, ir.ArrayType(vector, 2) if lanes.is_complex else vector)
 
 
 @register_model(Pointer)
 class _PointerModel(models.PrimitiveModel):
     def __init__(self, manager: Any, pointer: Pointer) -> None:
-        super().__init__(manager, pointer, manager.lookup(pointer.item).get_value_type().as_pointer())
+        half = manager.lookup(Lanes(pointer.item.dtype, pointer.item.is_complex)).get_value_type()
+        super().__init__(manager, pointer, ir.ArrayType(half.as_pointer(), pointer.item.width // LANES))
 
 
-def _parts(context: Any, builder: Any, value: Any, kind: Any, dtype: Any) -> list[Any]:
-    """The real part of `value` as a vector, and its imaginary part if it has one."""
-    if not isinstance(kind, Lanes):
-        scalar = context.cast(builder, value, kind, dtype)
-        vector = ir.VectorType(scalar.type, LANES)(ir.Undefined)
-        first = builder.insert_element(vector, scalar, ir.IntType(32)(0))
-        return [builder.shuffle_vector(first, vector, ir.VectorType(ir.IntType(32), LANES)(None))]
-    return [builder.extract_value(value, part) for part in (0, 1)] if kind.is_complex else [value]
+def _select(builder: Any, a: Any, b: Any, order: Sequence[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.VectorType(ir.IntType(32), len(order))(list(order)))
+
+
+def _parts(context: Any, builder: Any, value: Any, kind: Any, like: Lanes) -> list[Any]:
+    """The real part of `value` as a vector, and its imaginary part if it has one. A scalar fills all lanes."""
+    if isinstance(kind, Lanes):
+        return cgutils.unpack_tuple(builder, value, 2) if kind.is_complex else [value]
+    if isinstance(kind, types.Complex):
+        scalars = cgutils.unpack_tuple(builder, value, 2)
+        return [_parts(context, builder, scalar, kind.underlying_float, like)[0] for scalar in scalars]
+    scalar = context.cast(builder, value, kind, like.dtype)
+    first = builder.insert_element(ir.VectorType(scalar.type, 1)(ir.Undefined), scalar, ir.IntType(32)(0))
+    return [_select(builder, first, first, [0] * like.width)]
 
 
 def _join(builder: Any, parts: list[Any]) -> Any:
@@ -66,15 +77,16 @@ def _join(builder: Any, parts: list[Any]) -> Any:
 
 
 def _define(functions: tuple[Callable[..., Any], ...], rule: Callable[[Any, list[Any], list[Any]], list[Any]]) -> None:
-    """Teach numba a binary operation on lanes, or on lanes and a real scalar."""
+    """Teach numba a binary operation on lanes, or on lanes and a scalar."""
 
     def result(a: Any, b: Any) -> Lanes | None:
         lanes = [kind for kind in (a, b) if isinstance(kind, Lanes)]
-        return Lanes(lanes[0].dtype, any(kind.is_complex for kind in lanes)) if lanes else None
+        is_complex = any(kind.is_complex for kind in lanes) or any(isinstance(kind, types.Complex) for kind in (a, b))
+        return Lanes(lanes[0].dtype, is_complex, lanes[0].width) if lanes else None
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        dtype = signature.return_type.dtype
-        left, right = (_parts(context, builder, *pair, dtype) for pair in zip(values, signature.args, strict=True))
+        like = signature.return_type
+        left, right = (_parts(context, builder, *pair, like) for pair in zip(values, signature.args, strict=True))
         return _join(builder, rule(builder, left, right))
 
     for function in functions:
@@ -125,29 +137,52 @@ _define((minimum,), _pick("<"))
 _define((maximum,), _pick(">"))
 
 
+def call_llvm(builder: Any, name: str, *vectors: Any) -> Any:
+    kind = vectors[0].type
+    signature = ir.FunctionType(kind, [kind] * len(vectors))
+    full_name = f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, full_name), vectors)
+
+
+@intrinsic
+def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a b + c for complex values in four instructions, where the operators take six.
+
+    In a loop, let `a` be the factor that changes: the negated copy of a fixed one would take up a register.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (p, q), (r, s), (u, v) = (_parts(context, builder, *pair, c) for pair in zip(values, (a, b, c), strict=True))
+        fused = partial(call_llvm, builder, "fmuladd")
+        return _join(builder, [fused(builder.fneg(q), s, fused(p, r, u)), fused(q, r, fused(p, s, v))])
+
+    return c(a, b, c), generate
+
+
 def unary(is_complex: bool, rule: Callable[[Any, list[Any]], list[Any]]) -> Any:
     """A function of one value, from a `rule` that emits the instructions for its real and imaginary parts."""
 
     @intrinsic
     def apply(_: Any, a: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return _join(builder, rule(builder, _parts(context, builder, values[0], a, a.dtype)))
+            return _join(builder, rule(builder, _parts(context, builder, values[0], a, a)))
 
-        return Lanes(a.dtype, is_complex)(a), generate
+        return Lanes(a.dtype, is_complex, a.width)(a), generate
 
     return apply
 
 
 def _shuffle(order: list[int]) -> Callable[[Any, list[Any]], list[Any]]:
-    mask = ir.VectorType(ir.IntType(32), LANES)
-    return lambda builder, a: [builder.shuffle_vector(*a, mask(half)) for half in (order[:LANES], order[LANES:])]
+    return lambda builder, a: [_select(builder, a[0], a[1], half) for half in (order[:LANES], order[LANES:])]
 
 
 # NumPy stores real and imaginary parts in turn; these two convert from and to that order.
 from_pairs = unary(True, _shuffle([*range(0, 2 * LANES, 2), *range(1, 2 * LANES, 2)]))
 to_pairs = unary(True, _shuffle([lane + part * LANES for lane in range(LANES) for part in (0, 1)]))
 conj = unary(True, lambda builder, a: [a[0], builder.fneg(a[1])])
+times_i = unary(True, lambda builder, a: [builder.fneg(a[1]), a[0]])
 real = unary(False, lambda builder, a: a[:1])
+imag = unary(False, lambda builder, a: a[1:])
 abs2 = unary(
     False, lambda builder, a: _add(builder, _multiply(builder, a[:1], a[:1]), _multiply(builder, a[1:], a[1:]))
 )
@@ -158,7 +193,7 @@ def total(_: Any, a: Any) -> Any:
     """The sum of a real value over its lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        terms = [builder.extract_element(values[0], ir.IntType(32)(lane)) for lane in range(LANES)]
+        terms = [builder.extract_element(values[0], ir.IntType(32)(lane)) for lane in range(a.width)]
         while len(terms) > 1:
             terms = [builder.fadd(p, q) for p, q in zip(terms[::2], terms[1::2], strict=True)]
         return terms[0]
@@ -185,7 +220,7 @@ def _pointing(is_complex: bool) -> Any:
             position += [context.get_constant(types.intp, 0)] * (array.ndim - len(position))
             view = context.make_array(array)(context, builder, values[0])
             address = cgutils.get_item_pointer(context, builder, array, view, position)
-            return builder.bitcast(address, context.get_value_type(result))
+            return cgutils.pack_array(builder, [builder.bitcast(address, context.get_value_type(result).element)])
 
         return result(array, types.StarArgTuple.from_types(index)), generate
 
@@ -197,21 +232,51 @@ complexes = _pointing(True)
 
 
 @intrinsic
+def twin(_: Any, first: Any, second: Any) -> Any:
+    """One pointer to both places. They may be the same place, but must not overlap otherwise."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return cgutils.pack_array(builder, [builder.extract_value(value, 0) for value in values])
+
+    return Pointer(Lanes(first.item.dtype, first.item.is_complex, 2 * LANES))(first, second), generate
+
+
+@intrinsic
 def scratch(_: Any, like: Any, count: Any) -> Any:
     """Uninitialised stack space for `count` values of the kind that `like` points at. Call it outside loops."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.alloca(context.get_value_type(like.item), size=values[1])
+        kind = context.get_value_type(like)
+        return cgutils.pack_array(builder, [builder.alloca(kind.element.pointee, values[1]) for _ in range(kind.count)])
 
     return like(like, types.intp), generate
 
 
-def _addresses(builder: Any, signature: Any, values: Any) -> list[Any]:
-    """Where the real and imaginary vectors of `pointer[index]` lie."""
-    address = builder.gep(values[0], values[1:2])
-    return (
-        [cgutils.gep(builder, address, 0, part) for part in (0, 1)] if signature.args[0].item.is_complex else [address]
-    )
+@intrinsic
+def prefetch(_: Any, pointer: Any) -> Any:
+    """Start to load the cache line at `pointer`. Any address is safe."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = builder.bitcast(builder.extract_value(values[0], 0), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
+        to_read, second_level, data = map(cgutils.int32_t, (0, 2, 1))
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, to_read, second_level, data])
+        return context.get_dummy_value()
+
+    return types.none(pointer), generate
+
+
+def _moved(builder: Any, values: Any) -> list[Any]:
+    return [builder.gep(half, values[1:2]) for half in cgutils.unpack_tuple(builder, values[0])]
+
+
+def _addresses(builder: Any, signature: Any, values: Any) -> list[list[Any]]:
+    """Where the real and imaginary vectors of `pointer[index]` lie, for each half of a twin."""
+    halves = _moved(builder, values)
+    if not signature.args[0].item.is_complex:
+        return [halves]
+    return [[cgutils.gep(builder, half, 0, part) for half in halves] for part in (0, 1)]
 
 
 type_callable(operator.add)(lambda _: lambda a, b: a if isinstance(a, Pointer) else None)
@@ -221,19 +286,25 @@ type_callable(operator.setitem)(lambda _: lambda a, index, value: types.none if 
 
 @lower_builtin(operator.add, Pointer, types.Integer)
 def _offset(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    return builder.gep(values[0], values[1:])
+    return cgutils.pack_array(builder, _moved(builder, values))
 
 
 @lower_builtin(operator.getitem, Pointer, types.Integer)
 def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    return _join(builder, [builder.load(address, align=4) for address in _addresses(builder, signature, values)])
+    parts = []
+    for addresses in _addresses(builder, signature, values):
+        first, *second = (builder.load(address, align=4) for address in addresses)
+        parts.append(_select(builder, first, second[0], range(2 * LANES)) if second else first)
+    return _join(builder, parts)
 
 
 @lower_builtin(operator.setitem, Pointer, types.Integer, types.Any)
 def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    parts = _parts(context, builder, values[2], signature.args[2], signature.args[0].item.dtype)
+    parts = _parts(context, builder, values[2], signature.args[2], signature.args[0].item)
     addresses = _addresses(builder, signature, values)
     parts += [parts[0].type(None)] * (len(addresses) - len(parts))
-    for part, address in zip(parts, addresses, strict=True):
-        builder.store(part, address, align=4)
+    for part, halves in zip(parts, addresses, strict=True):
+        for half, address in enumerate(halves):
+            lanes = range(half * LANES, (half + 1) * LANES)
+            builder.store(_select(builder, part, part, lanes) if len(halves) > 1 else part, address, align=4)
     return context.get_dummy_value()

@@ -10,14 +10,13 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchbss.core import stored
-from torchbss.core.checks import check_finite, check_signal, inside_lengths, one_of, whole_number
+from torchbss.core.checks import as_signal, check_finite, check_signal, inside_lengths, one_of, whole_number
 from torchbss.core.framing import Backlog, Framing
-from torchbss.core.precision import returned, without_autocast, working
+from torchbss.core.precision import parameters_of, returned, without_autocast, working
+from torchbss.core.rows import Rows
 from torchbss.core.state import S, map_named, map_state, named_leaves, where_rows
-from torchbss.core.threads import over_rows
 
 BACKENDS = ("auto", "torch", "numba")
-_SAMPLES_WORTH_A_THREAD = 2048
 
 
 class RecursiveLayer(nn.Module, Generic[S]):
@@ -31,6 +30,7 @@ class RecursiveLayer(nn.Module, Generic[S]):
     state_version: ClassVar[int] = 1
     _kind: ClassVar[str]  # names the recursion in stored state
     _takes_complex: ClassVar[bool] = False
+    _rows: Rows | None = None  # the state buffers as the compiled path sees them
 
     def __init__(self, sensors: int, sources: int, *, backend: str = "auto", hop: int = 1, delay: int = 0) -> None:
         super().__init__()
@@ -41,7 +41,6 @@ class RecursiveLayer(nn.Module, Generic[S]):
         self._like: Tensor | None = None  # the last input with no samples: its batch shape, dtype and device
         self._framing: Framing | None = None  # None between streams
         self._buffer_names: dict[str, Any] = {}  # per group: its structure, with a buffer's name for each tensor
-        self._row_views: list[S] | None = None  # NumPy views of the state buffers, for the compiled path
 
     def _initial_state(self, like: Tensor) -> S:
         """A fresh state of real tensors, for input like `like` (batch, sensors, 0)."""
@@ -51,9 +50,13 @@ class RecursiveLayer(nn.Module, Generic[S]):
         """(batch, sensors, time) to (batch, sources, time), with `state` left untouched."""
         raise NotImplementedError
 
-    def _advance_row(self, x: np.ndarray, y: np.ndarray, state: S) -> None:
+    def _advance_row(self, x: np.ndarray, y: np.ndarray, state: Any) -> None:
         """Fill `y` (sources, time) from `x` (sensors, time), and update one row's arrays in place."""
         raise NotImplementedError
+
+    def _prepare_row(self, state: S) -> Any:
+        """What `_advance_row` gets as its `state`, for as long as the row keeps these arrays."""
+        return state
 
     def _kernel_obstacle(self) -> str | None:
         """Why this layer's arguments rule out the compiled path, if they do."""
@@ -64,11 +67,12 @@ class RecursiveLayer(nn.Module, Generic[S]):
         """The most samples that `stream` holds back."""
         return self._delay + self._hop - 1
 
-    def forward(self, x: Tensor, lengths: Tensor | Sequence[int] | None = None) -> Tensor:
+    def forward(self, x: Tensor | np.ndarray, lengths: Tensor | Sequence[int] | None = None) -> Tensor:
         """Separate whole signals (..., sensors, time) into (..., sources, time), from a fresh state.
 
         With `lengths` (...), each row is treated as if alone, and is zero past its length.
         """
+        x = as_signal(x)
         check_signal(x, self.sensors, complex_allowed=self._takes_complex)
         inside = None if lengths is None else inside_lengths(lengths, x)
         if inside is not None:
@@ -78,11 +82,17 @@ class RecursiveLayer(nn.Module, Generic[S]):
         y = self._finish(x)
         return y if inside is None else y.masked_fill(~inside, 0)
 
-    def stream(self, chunk: Tensor) -> Tensor:
+    def stream(self, chunk: Tensor | np.ndarray) -> Tensor:
         """Go on with `chunk` (..., sensors, time), and return the output that is complete.
 
         A chunk that is refused changes nothing, so the stream can go on with the next.
         """
+        chunk = as_signal(chunk)
+        rows, framing = self._rows, self._framing
+        if rows and framing and type(chunk) is Tensor and self._compiled(chunk):
+            y = rows.stream(self._advance_row, chunk, framing)
+            if y is not None:
+                return y
         check_signal(chunk, self.sensors, complex_allowed=self._takes_complex)
         check_finite(chunk)
         like = self._like
@@ -113,7 +123,7 @@ class RecursiveLayer(nn.Module, Generic[S]):
         if rows is None:
             for _, name in named_leaves(self._buffer_names):
                 delattr(self, name)
-            self._like, self._framing, self._buffer_names, self._row_views = None, None, {}, None
+            self._like, self._framing, self._buffer_names, self._rows = None, None, {}, None
         elif self._like is not None:
             mask = self._row_mask(rows, self._like.shape[:-2])
             for group, fresh in self._fresh(self._like).items():
@@ -190,7 +200,9 @@ class RecursiveLayer(nn.Module, Generic[S]):
         x = working(chunk if len(batch) == 1 else chunk.reshape(math.prod(batch), *chunk.shape[-2:]))
         if not len(x):
             return returned(x.new_zeros(*batch, self.sources, x.shape[-1]), chunk.dtype)
-        advance = self._run_compiled if self._compiled(x) else self._run_torch
+        advance = self._run_compiled
+        if not self._compiled(x):
+            advance, self._rows = self._run_torch, None
         before = Backlog(self._buffers["backlog_pending"], self._buffers["backlog_ready"])  # type: ignore[arg-type]
         y, after = self._framing.push(x, before, advance)
         if after is not before:
@@ -213,8 +225,8 @@ class RecursiveLayer(nn.Module, Generic[S]):
             return True
         if obstacle or not tracking:
             return not obstacle
-        carried = self._buffers.values() if self._framing is not None else ()
-        return not any(tensor is not None and tensor.requires_grad for tensor in (*carried, *self.parameters()))
+        carried = self._buffers.values() if self._framing is not None and self._rows is None else ()
+        return True not in [tensor.requires_grad for tensor in (*carried, *parameters_of(self)) if tensor is not None]
 
     def _run_torch(self, x: Tensor, hops: list[int]) -> Tensor:
         state, shared = self._kept("state"), min(hops) * self._hop
@@ -231,26 +243,19 @@ class RecursiveLayer(nn.Module, Generic[S]):
         return torch.cat(outputs, -1)
 
     def _run_compiled(self, x: Tensor, hops: list[int]) -> Tensor:
-        if self._row_views is None:
+        if self._rows is None:
             self.detach_()
             # A copy: the kernel writes in place, and an earlier graph may still need the present tensors.
             self._keep("state", self._kept("state"))
             arrays = map_state(Tensor.numpy, self._kept("state"))
-            self._row_views = [map_state(lambda array, row=row: array[row, ...], arrays) for row in range(len(x))]  # type: ignore[misc]
-        views, samples = self._row_views, x.numpy(force=True)
-        y = np.zeros((len(samples), self.sources, samples.shape[-1]), samples.dtype)
-
-        def work(row: int) -> None:
-            count = hops[row] * self._hop
-            if count == samples.shape[-1]:
-                self._advance_row(np.ascontiguousarray(samples[row]), y[row], views[row])
-            elif count:
-                shorter = np.zeros((self.sources, count), y.dtype)
-                self._advance_row(np.ascontiguousarray(samples[row, :, :count]), shorter, views[row])
-                y[row, :, :count] = shorter
-
-        over_rows(work, len(samples), worthwhile=samples.shape[-1] >= _SAMPLES_WORTH_A_THREAD)
-        return torch.from_numpy(y)
+            states = [map_state(lambda array, row=row: array[row, ...], arrays) for row in range(len(x))]  # type: ignore[misc]
+            self._keep("backlog", self._kept("backlog"))
+            assert self._like is not None
+            self._rows = Rows(
+                list(map(self._prepare_row, states)), self._like, self.sources, self._kept("backlog").pending
+            )
+        counts = [count * self._hop for count in hops]
+        return torch.from_numpy(self._rows.advance(self._advance_row, x.numpy(force=True), counts))
 
     def _kept(self, group: str) -> Any:
         return map_state(self._buffers.__getitem__, self._buffer_names[group])
@@ -269,7 +274,9 @@ class RecursiveLayer(nn.Module, Generic[S]):
         with torch.inference_mode(False):
             self._buffer_names[group] = map_named(bind, tensors, f"{group}/")
         if group == "state":
-            self._row_views = None
+            self._rows = None
+        elif self._rows is not None:
+            self._rows.pending = self._kept(group).pending.numpy(force=True)
 
     def _move(self, dtype: torch.dtype, device: torch.device) -> None:
         """Prepare the state for input of `dtype` on `device`."""
@@ -298,7 +305,7 @@ class RecursiveLayer(nn.Module, Generic[S]):
     def __getstate__(self) -> dict[str, Any]:
         """Copies and pickles take neither the graph nor views of the original's memory."""
         detached = {name: self.get_buffer(name).detach() for _, name in named_leaves(self._buffer_names)}
-        return super().__getstate__() | {"_buffers": self._buffers | detached, "_row_views": None}
+        return super().__getstate__() | {"_buffers": self._buffers | detached, "_rows": None}
 
     @staticmethod
     def _row_mask(rows: Tensor | Sequence[int] | int, batch: torch.Size) -> Tensor:

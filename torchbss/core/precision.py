@@ -3,7 +3,7 @@
 import copy
 from contextlib import AbstractContextManager, nullcontext
 from itertools import chain
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -28,6 +28,15 @@ def without_autocast(device: torch.device) -> AbstractContextManager[object]:
     return nullcontext()
 
 
+def parameters_of(module: nn.Module) -> list[Tensor]:
+    """Like `module.parameters()`, but in a tenth of the time, and with repeats. A stream asks for every chunk."""
+    modules = [module]
+    for parent in modules:
+        if parent._modules:
+            modules += [child for child in parent._modules.values() if child is not None]
+    return [weight for owner in modules for weight in owner._parameters.values() if weight is not None]
+
+
 def in_precision(module: M, dtype: torch.dtype) -> M:
     """`module`, or a view of it whose weights are cast to `dtype` and pass their gradients back."""
     weights = [weight for weight in chain(module.parameters(), module.buffers()) if weight.is_floating_point()]
@@ -35,7 +44,3 @@ def in_precision(module: M, dtype: torch.dtype) -> M:
         return module
     # A copy, since functional_call would swap the weights under other threads.
     return copy.deepcopy(module, {id(weight): weight.to(dtype) for weight in weights})
-
-
-def call_in_precision(module: nn.Module, dtype: torch.dtype, *arguments: object) -> Any:
-    return in_precision(module, dtype)(*arguments)

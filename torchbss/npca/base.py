@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchbss.core.checks import one_of, positive
 from torchbss.core.layer import RecursiveLayer
-from torchbss.core.precision import call_in_precision
+from torchbss.core.precision import in_precision
 from torchbss.npca import kernel, step
 from torchbss.npca.state import SILENT_POWER, Settings, State, initial_state
 
@@ -99,7 +99,7 @@ class WhitenedLayer(RecursiveLayer[State]):
         g = self._nonlinearity
         if isinstance(g, str):
             return y.tanh() if g == "sub" else y - y.tanh()
-        z = call_in_precision(g, y.dtype, y) if isinstance(g, nn.Module) else g(y)
+        z = in_precision(g, y.dtype)(y) if isinstance(g, nn.Module) else g(y)
         if not isinstance(z, Tensor) or z.shape != y.shape:
             raise ValueError(f"nonlinearity must return a tensor shaped like its input, {tuple(y.shape)}, as tanh does")
         return z

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchbss.core.lanes import LANES
 from torchbss.room import settings as s
@@ -38,42 +39,42 @@ def bands_for(bins: int, resolution: float) -> Bands:
 
 
 class Aligner:
-    """The torch form, with its tables on the device of `like`."""
+    """The torch form, with its tables on the device of `like`. Every possible exchange is a row of a table."""
 
     def __init__(self, bins: int, settings: s.Settings, like: Tensor) -> None:
-        bands = bands_for(bins, settings.resolution)
-        self.period = settings.period
-        self.band_of_bin = torch.tensor(bands.of_tile.repeat(LANES), device=like.device)
-        self.moved = torch.tensor(bands.moved, device=like.device)
-        self.count = bands.moved.shape[1]
-        self.members = (self.band_of_bin[:, None] == torch.arange(self.count, device=like.device)).to(like.dtype)
-        self.mean_across = torch.tensor(bands.across.T, dtype=like.dtype, device=like.device)
+        bands, sources, device = bands_for(bins, settings.resolution), settings.sources, like.device
+        self.period, self.count = settings.period, bands.moved.shape[1]
+        self.band_of_bin = torch.tensor(bands.of_tile, device=device).repeat_interleave(LANES)
+        band = torch.arange(self.count, device=device)
+        self.members = (self.band_of_bin[:, None] == band).to(like.dtype)
+        self.mean_across = torch.tensor(bands.across, dtype=like.dtype, device=device).T
 
-        self.talkers = torch.arange(settings.sources, device=like.device)
-        first, second = torch.tril_indices(settings.sources, settings.sources, -1, device=like.device)[..., None]
-        self.contrasts = (self.talkers == first).to(like.dtype) - (self.talkers == second).to(like.dtype)
-        self.exchanges = self.talkers + (second - first) * self.contrasts.long()
+        self.in_order = torch.arange(sources + 1, device=device)  # the mixture comes last, and stays there
+        first, second = torch.tril_indices(sources, sources, -1, device=device)[..., None]
+        contrasts = (self.in_order == first).long() - (self.in_order == second).long()
+        self.pairs = (contrasts[:, :-1, None] * contrasts[:, None, :-1]).flatten(1).T.to(like.dtype)
+        moves = ((second - first) * contrasts)[:, None, None] * torch.tensor(bands.moved, device=device)[..., None]
+        self.orders = self.in_order + pad(moves.flatten(0, 1), (0, 0, 0, 0, 1, 0))  # the first changes nothing
+        self.flat_orders = (self.orders[..., :-1] + sources * band[:, None]).flatten(1)
 
     def __call__(self, agreement: Tensor, talkers: Tensor, average: Tensor, age: Tensor) -> tuple[Tensor, Tensor]:
-        """Update `agreement`, and return it with the order (batch, bins, sources) that the outputs should take."""
+        """Update `agreement`, and return it with the order (batch, bins, sources + 1) that the outputs should take."""
         batch, sources = talkers.shape[:2]
         power = talkers.detach() @ self.members
-        shares = (power / (power.sum(1, keepdim=True) + s.SHARE_FLOOR * average.detach() @ self.members)).mT.flatten(1)
-        rate = (2 / (age + s.AGREEMENT_PATIENCE)).clamp(min=self.period / s.AGREEMENT_MEMORY).clamp(max=1)
+        heard = power.sum(1, keepdim=True).add(average.detach() @ self.members, alpha=s.SHARE_FLOOR)
+        shares = (power / heard).mT.flatten(1)
+        rate = (age / 2 + s.AGREEMENT_PATIENCE / 2).reciprocal().clamp(self.period / s.AGREEMENT_MEMORY, 1)
         mean = agreement[:, 0].lerp(shares, rate)
         change = shares - mean
         covariance = agreement[:, 1:].lerp(change[:, :, None] * change[:, None], rate[..., None])
+        if len(self.orders) == 1:
+            return torch.cat([mean[:, None], covariance], 1), self.in_order.expand(batch, talkers.shape[-1], -1)
 
-        order = self.talkers.expand(batch, self.count, sources)
-        if sources > 1 and self.count > 1:
-            blocks = covariance.view(batch, self.count, sources, self.count, sources)
-            paired = torch.einsum("bukvj,pk,pj->bpuv", blocks, self.contrasts, self.contrasts)
-            spread = paired.diagonal(dim1=-2, dim2=-1).mean(-1, keepdim=True) + s.LEAST_SPREAD
-            lowest, which = (paired.flatten(-2) @ self.mean_across / spread).flatten(1).min(1)
-            swap = (lowest[:, None] < -s.SWAP_MARGIN) & (age * self.period >= s.AGREEMENT_MEMORY)
-            moved = self.moved[which % len(self.moved)] & swap
-            order = torch.where(moved[..., None], self.exchanges[which // len(self.moved), None], order)
-
-        flat = (order + sources * torch.arange(self.count, device=order.device)[:, None]).flatten(1)
+        blocks = covariance.view(batch, self.count, sources, self.count, sources).transpose(2, 3)
+        paired = (blocks.flatten(-2) @ self.pairs).movedim(-1, 1)
+        spread = paired.diagonal(dim1=-2, dim2=-1).mean(-1, keepdim=True) + s.LEAST_SPREAD
+        across = (paired.flatten(-2) @ self.mean_across / spread).flatten(1) * (age * self.period >= s.AGREEMENT_MEMORY)
+        which = pad(across, (1, 0), value=-s.SWAP_MARGIN).argmin(1)
+        flat = self.flat_orders[which]
         agreement = torch.cat([mean[:, None], covariance.take_along_dim(flat[:, :, None], 1)], 1)
-        return agreement.take_along_dim(flat[:, None], 2), order[:, self.band_of_bin]
+        return agreement.take_along_dim(flat[:, None], 2), self.orders[which[:, None], self.band_of_bin]

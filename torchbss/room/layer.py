@@ -9,11 +9,12 @@ from torchbss.core.checks import positive, whole_number
 from torchbss.core.layer import RecursiveLayer
 from torchbss.room import step, stft
 from torchbss.room.choice import source_model_for
-from torchbss.room.kernel.row import advance_row
+from torchbss.room.kernel.row import Row
 from torchbss.room.settings import Settings
 from torchbss.room.state import RoomState, from_tiles, initial_state
 
 MOST_SENSORS = 16
+MOST_SAMPLE_RATE = 1_000_000
 _TAIL_MS = 128.0
 _MOST_REGRESSORS = 64  # the tail predictor costs their square, and more microphones need fewer taps
 
@@ -56,7 +57,9 @@ class Separator(RecursiveLayer[RoomState]):
         sensors = whole_number("sensors (microphones)", sensors, 2, MOST_SENSORS)
         if whole_number("sources", sources, 1) > sensors:
             raise ValueError(f"{sources} sources need as many microphones, and there are {sensors}; ask for fewer")
-        hop = stft.hop_for(positive("sample_rate", sample_rate), positive("window_ms", window_ms))
+        if positive("sample_rate", sample_rate) > MOST_SAMPLE_RATE:
+            raise ValueError(f"sample_rate must be at most {MOST_SAMPLE_RATE} Hz, got {sample_rate}; resample first")
+        hop = stft.hop_for(sample_rate, positive("window_ms", window_ms))
         super().__init__(sensors, sources, backend=backend, hop=hop, delay=(stft.OVERLAP - 1) * hop)
         self.sample_rate = sample_rate
         self.source_model = source_model_for(source_model)
@@ -92,8 +95,11 @@ class Separator(RecursiveLayer[RoomState]):
     def _advance(self, x: Tensor, state: RoomState) -> tuple[Tensor, RoomState]:
         return step.advance(x, state, self._settings, self.source_model, self._hop)
 
-    def _advance_row(self, x: np.ndarray, y: np.ndarray, state: RoomState) -> None:
-        advance_row(x, y, state, self._settings, self.source_model, self._hop)
+    def _prepare_row(self, state: RoomState) -> Row:
+        return Row(state, self._settings, self._hop)
+
+    def _advance_row(self, x: np.ndarray, y: np.ndarray, state: Row) -> None:
+        state.advance(x, y, self._modules["source_model"])  # type: ignore[arg-type]
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, sample_rate={self.sample_rate}"

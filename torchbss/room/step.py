@@ -1,121 +1,192 @@
 """The room recursion in plain torch: batched, differentiable, and free of branches on data."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchbss.core.precision import call_in_precision
+from torchbss.core.lanes import LANES
+from torchbss.core.precision import in_precision
 from torchbss.core.state import where_rows
 from torchbss.room import demixer, stft, tail
 from torchbss.room import settings as s
 from torchbss.room.alignment import Aligner
+from torchbss.room.levels import Levels, power_of, track_levels
 from torchbss.room.source_model import Frame, SourceModel
 from torchbss.room.state import RoomState, pack, unpack
 
 
-def _power(z: Tensor) -> Tensor:
-    return (z * z.conj()).real
+class Given(NamedTuple):
+    """All of a frame that does not depend on the filters, and so is worked out for all frames at once.
+
+    Powers and spectra are relative to the level. For a silent frame, the values leave C and the covariances alone.
+    """
+
+    sounding: Tensor  # (batch,)
+    heard: Tensor  # (batch, bins, sensors): in the input's units
+    u: Tensor  # (batch, bins, sensors)
+    to_unit: Tensor  # (batch, 1, 1): from the input's units
+    to_output: Tensor  # (batch, 1, 1): and back
+    in_use: Tensor  # (batch, 1, sensors)
+    reference: Tensor  # (batch, 1, 1)
+    at_reference: Tensor  # (batch, 1, 1): its balance
+    mixture: Tensor  # (batch, 1, bins)
+    average: Tensor  # (batch, 1, bins)
+    age: Tensor  # (batch, 1)
+    elapsed: Tensor  # (batch, 1, 1)
+    least_noise: Tensor  # (batch, bins, 1)
+    residual_weights: Tensor  # (batch, 1, sensors)
+    growth: Tensor  # (batch, 1, 1)
+    prior: Tensor  # (batch, 1, regressors)
+    compression: Tensor  # (batch, 1, bins)
+    keep: Tensor  # (batch, 1, 1, 1, 1)
+    take: Tensor  # (batch, 1, 1): 1 - keep
+    start: Tensor  # (batch, 1, 1, sensors, sensors): what the first frame's noise adds to the covariances
+    loading: Tensor  # (batch, 1, sources + 1, sensors, sensors)
+
+
+class Tables(NamedTuple):
+    aligner: Aligner
+    loading: demixer.Loading
+    regressors_in_use: Tensor  # (bins, regressors)
 
 
 def advance(
     x: Tensor, state: RoomState, settings: s.Settings, source_model: SourceModel, hop: int
 ) -> tuple[Tensor, RoomState]:
     """Whole hops (batch, sensors, time) to (batch, sources, time)."""
-    spectra, samples = stft.analyse(x, state.samples, hop)
-    aligner = Aligner(spectra.shape[-1], settings, x)
-    state, outputs = unpack(state, settings), []
-    for frame in spectra.permute(2, 0, 3, 1):
-        y, state = step(frame, state, settings, source_model, aligner)
+    spectra, samples = stft.analyse(x, state.samples, hop, centred=True)
+    levels, state = track_levels(spectra.permute(2, 0, 3, 1), unpack(state, settings), settings)
+    tables, source_model = _tables(spectra, settings), in_precision(source_model, x.dtype)
+    state, outputs = _fit_first_filters(state, levels), []
+    for given in zip(*(field.unbind() for field in _given(levels, settings, tables)), strict=True):
+        y, state = step(Given(*given), state, settings, source_model, tables)
         outputs.append(y)
     y, unfinished = stft.synthesise(torch.stack(outputs, 2), state.unfinished, hop)
     return y, pack(state)._replace(samples=samples, unfinished=unfinished)
 
 
-def step(
-    u: Tensor, state: RoomState, settings: s.Settings, source_model: SourceModel, aligner: Aligner
-) -> tuple[Tensor, RoomState]:
-    """One frame (batch, bins, sensors) to (batch, sources, bins), on an unpacked state."""
-    sensors, sources = settings.sensors, settings.sources
-    history = torch.cat([u, state.history[..., :-sensors]], -1)
-    sounding = _power(u).mean((1, 2)) > s.SILENCE
-    # A silent row's results are thrown away. A stand-in keeps them, and so their gradients, finite.
-    u = torch.where(sounding[:, None, None], u, 1)
+def _tables(spectra: Tensor, settings: s.Settings) -> Tables:
+    bins, sensors, device = spectra.shape[-1], settings.sensors, spectra.device
+    taps = torch.tensor(tail.taps_by_tile(bins, settings), device=device).repeat_interleave(LANES)
+    return Tables(
+        Aligner(bins, settings, spectra.real),
+        demixer.loading_for(sensors, settings.sources, spectra),
+        (torch.arange(sensors * settings.taps, device=device) < sensors * taps[:, None]).to(spectra.dtype),
+    )
 
-    # Running levels. `balance` evens out the microphones' gains, and `unit` takes the input's scale away.
-    rate = (1 / (state.age + 1)).clamp(min=min(1, settings.period / s.LEVEL_MEMORY))
-    power = _power(u)
-    by_sensor = power.mean(1)
-    sensor_power = state.sensor_power.lerp(by_sensor, rate)
-    balance = 1 / (sensor_power / sensor_power.mean(-1, keepdim=True) + s.QUIETEST_SENSOR)[:, None]
-    mixture = (power * balance).mean(-1)
-    average = state.average.lerp(mixture, rate)
-    level = average.sum(-1, keepdim=True) * (settings.resolution / s.LEVEL_BANDWIDTH)
-    unit = level.rsqrt()[..., None]
-    alive = by_sensor > s.DEAD_SENSOR * by_sensor.amax(-1, keepdim=True)
-    reference = torch.where(alive[:, settings.reference], settings.reference, alive.int().argmax(-1))[:, None, None]
+
+def _fit_first_filters(state: RoomState, levels: Levels) -> RoomState:
+    """Start on microphones that are alive, and from the same filters whatever their gains are."""
+    first = levels.sounding & (levels.age == 0)
+    starts = first.any(0)
+    in_use = (levels.in_use & first).any(0) | ~starts
+    gains, at_reference = (torch.where(first, b, 1).prod(0).sqrt() for b in (levels.balance, levels.at_reference))
+    filters = state.filters.take_along_dim((in_use.cumsum(-1) - in_use.long())[:, None, :, None], -2)
+    return state._replace(
+        filters=filters * (gains * in_use)[:, None, :, None], projection=state.projection / at_reference[..., None]
+    )
+
+
+def _given(levels: Levels, settings: s.Settings, tables: Tables) -> Given:
+    """With the frames as a first axis."""
+    sounding, age, level, balance = levels.sounding, levels.age, levels.level, levels.balance
+    unit, sources = level.rsqrt(), settings.sources
+    # A silent row's results are thrown away. Stand-ins keep them, and so their gradients, finite.
+    mixture = torch.where(sounding, levels.mixture / level, 1)
+    average = torch.where(sounding, levels.average / level + s.EMPTY_BIN, 1)
+    loudness = mixture.sum(-1, keepdim=True) * (settings.resolution / s.LEVEL_BANDWIDTH) + s.MIXTURE_FLOOR
+    keep = torch.where(sounding, (1 - s.HASTE / (age + s.HASTE + s.PATIENCE)).clamp(max=settings.keep), 1)
+    lags = torch.arange(settings.taps, dtype=age.dtype, device=age.device)[:, None]
+    prior = (s.TAIL_PRIOR * s.TAIL_PRIOR_DECAY**lags * balance[..., None, :]).flatten(-2)
+    barrier = torch.diag_embed(demixer.BARRIER * (~levels.in_use).to(age.dtype))
+    return Given(
+        sounding=sounding[..., 0],
+        heard=levels.spectra,
+        u=torch.where(sounding[..., None], levels.spectra * unit[..., None], 1),
+        to_unit=(unit * sounding)[..., None],
+        to_output=(sounding / (unit * levels.limiting))[..., None],
+        in_use=levels.in_use[..., None, :],
+        reference=levels.reference[..., None],
+        at_reference=levels.at_reference[..., None],
+        mixture=mixture[..., None, :],
+        average=average[..., None, :],
+        age=age,
+        elapsed=(age * settings.period)[..., None],
+        least_noise=(s.NOISE_MIXTURE * mixture + s.NOISE_AVERAGE * average)[..., None],
+        residual_weights=(s.NOISE_RESIDUAL / settings.sensors * balance)[..., None, :],
+        growth=torch.ones_like(age).masked_fill(sounding, settings.growth)[..., None],
+        prior=torch.where(sounding, prior, torch.inf)[..., None, :],
+        compression=(loudness**-s.MIXTURE_COMPRESSION).expand_as(mixture)[..., None, :],
+        keep=keep[..., None, None, None],
+        take=(1 - keep)[..., None],
+        start=torch.diag_embed(keep * (sounding & (age == 0)) / balance)[:, :, None, None],
+        loading=torch.stack([barrier] * sources + [0 * barrier], -3)[:, :, None] + tables.loading.added,
+    )
+
+
+def step(
+    given: Given, state: RoomState, settings: s.Settings, source_model: SourceModel, tables: Tables
+) -> tuple[Tensor, RoomState]:
+    """One frame to outputs (batch, sources, bins), on an unpacked state. Each operation here is a launch a frame."""
+    sensors = settings.sensors
 
     # z = u - C x, and what the present filters make of it.
-    x = state.history[..., (s.DELAY - 1) * sensors :] * unit
-    predicted = (state.tail * x[..., None, :]).sum(-1)
-    z = u * unit - predicted
-    at_reference = balance.take_along_dim(reference, -1)
+    x = state.history[..., (s.DELAY - 1) * sensors :] * given.to_unit * tables.regressors_in_use
+    predicted = (state.tail * x[..., None, :]).sum(-1) * given.in_use
+    z = given.u - predicted
+    conjugate = z.conj().resolve_conj()[..., None, :]
+    talkers = (conjugate.mT * state.filters).sum(-2).conj() * state.projection
+    powers = power_of(torch.cat([talkers, predicted.take_along_dim(given.reference, -1)], -1)) * given.at_reference
     frame = Frame(
-        talkers=(_power((state.filters.conj() * z[..., None]).sum(-2) * state.projection) * at_reference).mT,
-        tail=(_power(predicted.take_along_dim(reference, -1)) * at_reference).mT,
-        mixture=(mixture / level)[:, None],
-        average=(average / level + s.EMPTY_BIN)[:, None],
-        elapsed=state.age[..., None] * settings.period,
-        resolution=settings.resolution,
+        powers.mT[:, :-1], powers.mT[:, -1:], given.mixture, given.average, given.elapsed, settings.resolution
     )
     variance, mask, source = call_source_model(source_model, frame, state.source)
-    agreement, order = aligner(state.agreement, frame.talkers, frame.average, state.age)
+    agreement, order = tables.aligner(state.agreement, frame.talkers, frame.average, given.age)
 
     # The Kalman filter on C: the talkers are its measurement noise.
-    noise = (
-        s.NOISE_TALKERS * frame.talkers.sum(1, keepdim=True)
-        + s.NOISE_MIXTURE * frame.mixture
-        + s.NOISE_AVERAGE * frame.average
-    ).mT + s.NOISE_RESIDUAL * (_power(z) * balance).mean(-1, keepdim=True)
-    lags = torch.arange(settings.taps, dtype=level.dtype, device=level.device)[:, None]
-    prior = (s.TAIL_PRIOR * s.TAIL_PRIOR_DECAY**lags * balance[:, :, None]).flatten(-2)
-    error_scale = torch.minimum(state.error_scale * settings.growth, prior)
+    noise = given.least_noise.add(powers[..., :-1].sum(-1, keepdim=True), alpha=s.NOISE_TALKERS)
+    noise = noise + ((z * conjugate[..., 0, :]).real * given.residual_weights).sum(-1, keepdim=True)
+    error_scale = torch.minimum(state.error_scale * given.growth, given.prior)
     error_factor, error_scale, gain, innovation = tail.condition_on(state.error_factor, error_scale, x, noise)
-    predictor = state.tail + (z / innovation)[..., None] * gain.conj()[..., None, :]
+    predictor = torch.addcmul(state.tail, (z / innovation)[..., None], gain.conj()[..., None, :])
 
     # One covariance a talker, weighted by 1 / variance, and one for the mixture.
-    loudness = frame.mixture.sum(-1, keepdim=True) * (settings.resolution / s.LEVEL_BANDWIDTH) + s.MIXTURE_FLOOR
-    compression = (loudness**-s.MIXTURE_COMPRESSION).expand_as(frame.mixture)
-    weights = torch.cat([1 / variance.clamp(min=s.LEAST_VARIANCE), compression], 1).mT[..., None, None]
-    keep = (1 - s.HASTE / (state.age + s.HASTE + s.PATIENCE)).clamp(max=settings.keep)
-    start = torch.diag_embed(noise / balance * (keep * (state.age == 0))[..., None])
-    news = start + (1 - keep)[..., None, None] * z[..., None] * z.conj()[..., None, :]
-    covariances = keep[..., None, None, None] * state.covariances + weights * news[:, :, None]
-    filters, steering = demixer.project(state.filters, covariances)
-    projection = steering.take_along_dim(reference[..., None], -2)[..., 0, :]
+    weights = torch.cat([variance.clamp(min=s.LEAST_VARIANCE).reciprocal(), given.compression], 1).mT[..., None, None]
+    news = torch.addcmul(
+        given.start * noise[..., None, None], (given.take * z)[..., None, :, None], conjugate[:, :, None]
+    )
+    covariances = torch.addcmul(given.keep * state.covariances, weights, news)
+    filters, steering = demixer.project(state.filters, covariances, tables.loading._replace(added=given.loading))
+    projection = steering.take_along_dim(given.reference[..., None], -2)
 
     # z · noise / α is what the updated C leaves of this frame.
-    y = ((filters.conj() * z[..., None]).sum(-2) * projection * (noise / innovation / unit)).mT
-    y = y * mask if settings.post_filter else y
-    talkers_covariances = covariances[:, :, :sources].take_along_dim(order[..., None, None], 2)
-    learned = state._replace(
-        age=state.age + 1,
-        sensor_power=sensor_power,
-        average=average,
+    scale = (noise / innovation * given.to_output).mT
+    y = ((conjugate.mT * filters).sum(-2).conj() * projection[..., 0, :]).mT
+    y = y * (scale * mask if settings.post_filter else scale)
+
+    order = torch.where(given.sounding[:, None, None], order, tables.aligner.in_order)
+    demixing = torch.cat([filters, projection], -2).take_along_dim(order[:, :, None, :-1], -1)
+    filters, projection, agreement, source = where_rows(
+        given.sounding,
+        (demixing[..., :-1, :], demixing[..., -1, :], agreement, source),
+        (state.filters, state.projection, state.agreement, state.source),
+    )
+    return y, state._replace(
+        history=torch.cat([given.heard, state.history[..., :-sensors]], -1),
         tail=predictor,
         error_factor=error_factor,
         error_scale=error_scale,
-        covariances=torch.cat([talkers_covariances, covariances[:, :, sources:]], 2),
-        filters=filters.take_along_dim(order[:, :, None], -1),
-        projection=projection.take_along_dim(order, -1),
+        covariances=covariances.take_along_dim(order[..., None, None], 2),
+        filters=filters,
+        projection=projection,
         agreement=agreement,
         source=source,
     )
-    return y * sounding[:, None, None], where_rows(sounding, learned, state)._replace(history=history)
 
 
 def call_source_model(source_model: SourceModel, frame: Frame, state: Any) -> tuple[Tensor, Tensor, Any]:
-    variance, mask, state = call_in_precision(source_model, frame.talkers.dtype, frame, state)
+    variance, mask, state = source_model(frame, state)
     if variance.shape != frame.talkers.shape or mask.shape != frame.talkers.shape:
         raise ValueError(
             f"source_model must return a variance and a mask shaped like frame.talkers, {tuple(frame.talkers.shape)}, "

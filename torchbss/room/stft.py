@@ -4,12 +4,13 @@ from functools import cache
 
 import numpy as np
 import torch
-from scipy.fft import irfft, prev_fast_len, rfft
+from scipy.fft import prev_fast_len
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbss.core.compiling import kernel
 from torchbss.core.lanes import LANES
+from torchbss.room.kernel import fourier
+from torchbss.room.kernel import stft as compiled
 
 OVERLAP = 4
 _HANN_SQUARED_SUM = 3 * OVERLAP / 8
@@ -31,11 +32,30 @@ def bins_for(hop: int) -> int:
     return OVERLAP * hop // 2
 
 
-def analyse(x: Tensor, earlier: Tensor, hop: int) -> tuple[Tensor, Tensor]:
-    """The spectra (..., frames, bins) of whole hops `x` after the samples `earlier`, and the next `earlier`."""
+def analyse(x: Tensor, earlier: Tensor, hop: int, *, centred: bool = False) -> tuple[Tensor, Tensor]:
+    """The spectra (..., frames, bins) of whole hops `x` after the samples `earlier`, and the next `earlier`.
+
+    `centred` takes each frame's offset away, which leaves bin 0 empty.
+    """
     joined = torch.cat([earlier, x], -1)
     window = torch.hann_window(OVERLAP * hop, dtype=x.dtype, device=x.device)
-    return torch.fft.rfft(joined.unfold(-1, OVERLAP * hop, hop) * window)[..., :-1], joined[..., x.shape[-1] :]
+    frames, later = joined.unfold(-1, OVERLAP * hop, hop), joined[..., x.shape[-1] :]
+    if centred:
+        return pad(torch.fft.rfft(_centred(frames, window))[..., 1:-1], (1, 0)), later
+    return torch.fft.rfft(frames * window)[..., :-1], later
+
+
+def _centred(frames: Tensor, window: Tensor) -> Tensor:
+    """Windowed frames less their weighted mean.
+
+    Zeros at either end stay as they are, so that an offset makes no step at the edge of a recording or of a gap.
+    The first other sample is subtracted first, so that an offset alone leaves exactly nothing.
+    """
+    counts = (frames != 0).cumsum(-1, dtype=torch.int32)
+    weights = window * ((counts > 0) & (pad(counts[..., :-1], (1, 0)) < counts[..., -1:]))
+    frames = frames - frames.gather(-1, (counts > 0).byte().argmax(-1, keepdim=True))
+    weight = weights.sum(-1, keepdim=True)
+    return (frames - (frames * weights).sum(-1, keepdim=True) / torch.where(weight > 0, weight, 1)) * weights
 
 
 def synthesise(spectra: Tensor, unfinished: Tensor, hop: int) -> tuple[Tensor, Tensor]:
@@ -50,53 +70,22 @@ def synthesise(spectra: Tensor, unfinished: Tensor, hop: int) -> tuple[Tensor, T
 
 
 @cache
-def _hann(size: int, dtype: np.dtype) -> np.ndarray:
-    return (np.sin(np.pi * np.arange(size) / size) ** 2).astype(dtype)
+def _tables(hop: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray, fourier.Tables]:
+    """The windows of analysis and synthesis, and the FFT's tables."""
+    size = OVERLAP * hop
+    hann = np.sin(np.pi * np.arange(size) / size) ** 2
+    return hann.astype(dtype), (hann * 2 / size / _HANN_SQUARED_SUM).astype(dtype), fourier.tables_for(size, dtype)
 
 
 def analyse_row(x: np.ndarray, start: int, most: int, earlier: np.ndarray, hop: int) -> np.ndarray:
-    """Up to `most` spectra (frames, channels, bins + 1) of one row from sample `start`, in place on `earlier`."""
-    return rfft(_cut_frames(x, start, most, earlier, _hann(OVERLAP * hop, x.dtype)))
+    """Up to `most` centred spectra (frames, channels, bins) of one row from sample `start`, in place on `earlier`."""
+    window, _, tables = _tables(hop, x.dtype)
+    spectra = np.empty((min(most, (x.shape[1] - start) // hop), len(x), len(window) // 2), tables[1].dtype)
+    compiled.analyse(x, start, earlier, window, tables, spectra)
+    return spectra
 
 
 def synthesise_row(spectra: np.ndarray, unfinished: np.ndarray, y: np.ndarray, start: int) -> None:
-    """`synthesise` for one row, into `y` from sample `start` and in place on `unfinished`."""
-    frames = irfft(spectra)
-    _overlap_add(frames, unfinished, _hann(frames.shape[-1], y.dtype), y, start)
-
-
-@kernel
-def _cut_frames(x: np.ndarray, start: int, most: int, earlier: np.ndarray, window: np.ndarray) -> np.ndarray:
-    hop = len(window) // OVERLAP
-    frames = np.empty((min(most, (x.shape[1] - start) // hop), len(x), len(window)), x.dtype)
-    for channel in range(len(x)):
-        for t in range(len(frames)):
-            kept, new, frame = earlier[channel], x[channel, start + t * hop :], frames[t, channel]
-            for i in range(len(kept)):
-                frame[i] = kept[i]
-            end = frame[len(kept) :]
-            for i in range(hop):
-                end[i] = new[i]
-            rest = frame[hop:]
-            for i in range(len(kept)):
-                kept[i] = rest[i]
-            for i in range(len(window)):
-                frame[i] *= window[i]
-    return frames
-
-
-@kernel
-def _overlap_add(frames: np.ndarray, unfinished: np.ndarray, window: np.ndarray, y: np.ndarray, start: int) -> None:
-    hop, scale = len(window) // OVERLAP, window.dtype.type(1 / _HANN_SQUARED_SUM)
-    for channel in range(len(y)):
-        for t in range(len(frames)):
-            kept, done, frame = unfinished[channel], y[channel, start + t * hop :], frames[t, channel]
-            for i in range(len(window)):
-                frame[i] *= window[i] * scale
-            for i in range(len(kept)):
-                frame[i] += kept[i]
-            for i in range(hop):
-                done[i] = frame[i]
-            rest = frame[hop:]
-            for i in range(len(kept)):
-                kept[i] = rest[i]
+    """`synthesise` for one row of centred spectra, into `y` from sample `start` and in place on `unfinished`."""
+    _, window, tables = _tables(unfinished.shape[1] // (OVERLAP - 1), y.dtype)
+    compiled.synthesise(spectra, unfinished, window, tables, y, start)

@@ -1,8 +1,20 @@
 """The Kalman filter of the tail predictor, in torch."""
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+
+from torchbss.core.lanes import LANES
+from torchbss.room.settings import Settings
+
+_FULL_TAIL_UP_TO = 5000.0  # Hz
+
+
+def taps_by_tile(bins: int, settings: Settings) -> np.ndarray:
+    """High bins get fewer taps: air absorbs sound in proportion to the square of its frequency."""
+    hertz = np.arange(0, bins, LANES) * settings.resolution
+    return np.ceil(settings.taps * (_FULL_TAIL_UP_TO / hertz.clip(min=_FULL_TAIL_UP_TO)) ** 2).astype(np.int64)
 
 
 def condition_on(factor: Tensor, scale: Tensor, x: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -11,10 +23,10 @@ def condition_on(factor: Tensor, scale: Tensor, x: Tensor, noise: Tensor) -> tup
     `factor` is U (..., N, N), unit upper triangular, and `scale` is d (..., N). Each d is only ever multiplied
     by a ratio of positive sums, so P stays positive definite in any precision. Returns U, d, P x and α.
     """
-    f = (factor.conj() * x[..., None]).sum(-2)
-    v = scale * f
-    alphas = torch.cat([noise, (v * f.conj()).real], -1).cumsum(-1)
+    conjugate = (factor * x.conj()[..., None]).sum(-2)  # of f = Uᴴ x
+    v = scale * conjugate.conj()
+    alphas = torch.cat([noise, (v * conjugate).real], -1).cumsum(-1)
     before, after = alphas[..., :-1], alphas[..., 1:]
     partial = pad(factor * v[..., None, :], (1, 0)).cumsum(-1)
-    factor = factor - partial[..., :-1] * (f.conj() / before)[..., None, :]
+    factor = torch.addcmul(factor, partial[..., :-1], (conjugate / before)[..., None, :], value=-1)
     return factor, scale * (before / after), partial[..., -1], alphas[..., -1:]

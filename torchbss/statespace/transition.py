@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import linear
 
-from torchbss.core.precision import call_in_precision
+from torchbss.core.precision import in_precision
 from torchbss.statespace.equations import DelayLine, MatrixEquation, StateEquation
 
 
@@ -54,7 +54,7 @@ class Transition:
 
     def _call(self, z: Tensor) -> Tensor:
         x, u = z.split([self.equation.order, self.equation.sensors], -1)
-        following = call_in_precision(self.equation, z.dtype.to_real(), x, u)
+        following = in_precision(self.equation, z.dtype.to_real())(x, u)
         if following.shape != x.shape or following.dtype != x.dtype:
             raise ValueError(
                 f"state_equation must return the next x, {x.dtype} of shape {tuple(x.shape)}; "

@@ -3,9 +3,8 @@
 from typing import Any
 
 import numpy as np
-from numba import njit
 
-from torchbss.core.compiling import routine
+from torchbss.core.compiling import routine, summing
 from torchbss.core.lanes import complexes, reals, total, zero
 from torchbss.room import settings as s
 from torchbss.room.alignment import Bands
@@ -15,12 +14,15 @@ from torchbss.room.state import RoomState
 
 @routine
 def align(powers: np.ndarray, state: RoomState, settings: s.Settings, bands: Bands, work: np.ndarray) -> None:
-    """`powers` holds the rows of a `Frame`: the talkers first and the average last."""
+    """`powers` holds the rows of a `Frame`: the talkers first and the average last.
+
+    `work` has room for one number for each pair of bands, and for each band and talker.
+    """
     sources, count, age = settings.sources, bands.moved.shape[1], state.age[0]
-    _track_shares(powers, state.agreement, settings, age, bands.of_tile, work[0])
+    _track_shares(powers, state.agreement, settings, age, bands.of_tile, work)
     if age * settings.period < s.AGREEMENT_MEMORY:
         return
-    covariance, paired = state.agreement[1:], work.reshape(-1)
+    covariance, paired = state.agreement[1:], work
     lowest, first, second, chosen = -s.SWAP_MARGIN, 0, 0, 0
     for k in range(sources):
         for j in range(k):
@@ -44,9 +46,9 @@ def align(powers: np.ndarray, state: RoomState, settings: s.Settings, bands: Ban
         _exchange(state, settings.sensors, sources, bands.of_tile, bands.moved[chosen], first, second)
 
 
-@njit(fastmath={"reassoc", "contract"})
+@summing
 def _weighted_sum(weights: np.ndarray, values: np.ndarray) -> float:
-    result = 0.0
+    result = values.dtype.type(0)
     for i in range(len(weights)):
         result += weights[i] * values[i]
     return result
@@ -71,9 +73,11 @@ def _track_shares(
             agreement[0, i] += rate * (change[i] / heard - agreement[0, i])
             change[i] = change[i] / heard - agreement[0, i]
         start = end
+    step = agreement.dtype.type(rate)
     for i in range(size):
+        row, own = agreement[i + 1], change[i]
         for j in range(size):
-            agreement[i + 1, j] += rate * (change[i] * change[j] - agreement[i + 1, j])
+            row[j] += step * (own * change[j] - row[j])
 
 
 @routine

@@ -2,43 +2,43 @@
 
 from typing import Any
 
-from torchbss.core.compiling import routine
+from torchbss.core.compiling import inlined, routine
 from torchbss.core.lane_math import sqrt
-from torchbss.core.lanes import abs2, conj, maximum, real, scratch, zero
+from torchbss.core.lanes import abs2, conj, maximum, multiply_add, real, scratch, zero
+from torchbss.room.demixer import MIXTURE_LOADING
 from torchbss.room.settings import LEAST_LOADING, LOADING
 
 
-@routine
+@inlined
 def triangle(size: int) -> int:
     return size * (size + 1) >> 1
 
 
-@routine
+@inlined
 def inner(a: Any, b: Any, count: int) -> Any:
     """aᴴ b"""
     total = zero(a)
     for i in range(count):
-        total += conj(a[i]) * b[i]
+        total = multiply_add(conj(a[i]), b[i], total)
     return total
 
 
-@routine
-def accumulate(covariance: Any, z: Any, size: int, keep: float, weight: Any) -> None:
-    """V ← keep V + weight z zᴴ"""
+@inlined
+def outer(z: Any, size: int, product: Any) -> None:
+    """z zᴴ"""
     for i in range(size):
-        row, weighted = covariance + triangle(i), weight * z[i]
         for j in range(i + 1):
-            row[j] = keep * row[j] + weighted * conj(z[j])
+            product[triangle(i) + j] = z[i] * conj(z[j])
 
 
-@routine
-def multiply_loaded(matrix: Any, w: Any, size: int, product: Any) -> None:
+@inlined
+def multiply_loaded(matrix: Any, w: Any, size: int, product: Any, loading: float = LOADING) -> None:
     for i in range(size):
         row = matrix + triangle(i)
-        total = (real(row[i]) * (1 + LOADING) + LEAST_LOADING) * w[i]
+        total = (real(row[i]) * (1 + loading) + LEAST_LOADING) * w[i]
         for j in range(i):
-            total += row[j] * w[j]
-            product[j] += conj(row[j]) * w[i]
+            total = multiply_add(row[j], w[j], total)
+            product[j] = multiply_add(conj(row[j]), w[i], product[j])
         product[i] = total
 
 
@@ -66,30 +66,51 @@ def solve_loaded(matrix: Any, b: Any, size: int, factor: Any) -> None:
             b[j] -= conj(row[j]) * solved
 
 
+@inlined
+def _solve(matrix: Any, b: Any, size: int, factor: Any) -> None:
+    """`solve_loaded`, with Cramer's rule for two unknowns: one division in place of two and two roots in a row."""
+    if size != 2:
+        solve_loaded(matrix, b, size, factor)
+        return
+    first = real(matrix[0]) * (1 + LOADING) + LEAST_LOADING
+    second = real(matrix[2]) * (1 + LOADING) + LEAST_LOADING
+    both, across = first * second, matrix[1]
+    inverse = 1 / maximum(both - abs2(across), LOADING * both)
+    b[0], b[1] = (second * b[0] - conj(across) * b[1]) * inverse, (first * b[1] - across * b[0]) * inverse
+
+
 @routine
 def project(filters: Any, covariances: Any, projection: Any, sensors: int, sources: int, reference: int) -> None:
     """One sweep over `filters` in place. Leaves the steering's row at `reference` in `projection`."""
+    if sensors == 2 and sources == 2:
+        _sweep(filters, covariances, projection, 2, 2, reference)
+    else:
+        _sweep(filters, covariances, projection, sensors, sources, reference)
+
+
+@inlined
+def _sweep(filters: Any, covariances: Any, projection: Any, sensors: int, sources: int, reference: int) -> None:
     heard, steering = scratch(filters, sources * sensors), scratch(filters, sensors)
     gram, factor = scratch(filters, triangle(sources)), scratch(filters, triangle(sensors))
     mixture = covariances + sources * triangle(sensors)
     for k in range(sources):
-        multiply_loaded(mixture, filters + k * sensors, sensors, heard + k * sensors)
+        multiply_loaded(mixture, filters + k * sensors, sensors, heard + k * sensors, MIXTURE_LOADING)
         for j in range(k + 1):
             gram[triangle(k) + j] = inner(filters + k * sensors, heard + j * sensors, sensors)
 
     for k in range(sources):
         for j in range(sources):
             projection[j] = j == k
-        solve_loaded(gram, projection, sources, factor)
+        _solve(gram, projection, sources, factor)
         for m in range(sensors):
             total = zero(filters)
             for j in range(sources):
-                total += heard[j * sensors + m] * projection[j]
+                total = multiply_add(heard[j * sensors + m], projection[j], total)
             steering[m] = total
-        solve_loaded(covariances + k * triangle(sensors), steering, sensors, factor)
+        _solve(covariances + k * triangle(sensors), steering, sensors, factor)
 
         w, image = filters + k * sensors, heard + k * sensors
-        multiply_loaded(mixture, steering, sensors, image)
+        multiply_loaded(mixture, steering, sensors, image, MIXTURE_LOADING)
         power = real(inner(steering, image, sensors))
         scale = 1 / sqrt(maximum(power, 0 - power))
         for m in range(sensors):
@@ -101,6 +122,6 @@ def project(filters: Any, covariances: Any, projection: Any, sensors: int, sourc
 
     for k in range(sources):
         projection[k] = conj(heard[k * sensors + reference])
-    solve_loaded(gram, projection, sources, factor)
+    _solve(gram, projection, sources, factor)
     for k in range(sources):
         projection[k] = conj(projection[k])

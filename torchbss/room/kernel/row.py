@@ -7,18 +7,21 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchbss.core.compiling import for_arguments
 from torchbss.core.lanes import LANES
-from torchbss.core.precision import without_autocast
+from torchbss.core.precision import in_precision, parameters_of, without_autocast
 from torchbss.core.state import map_state, named_leaves
 from torchbss.room import stft
 from torchbss.room.alignment import Bands, bands_for
 from torchbss.room.kernel.learned import as_arrays, run_learned
+from torchbss.room.kernel.levels import SUMMARY_SIZE
 from torchbss.room.kernel.step import Work, adapt, observe, run_blind
 from torchbss.room.learned import LearnedSourceModel
 from torchbss.room.settings import Settings
 from torchbss.room.source_model import BlindSourceModel, Frame, SourceModel, reach, speech_weights
 from torchbss.room.state import RoomState
 from torchbss.room.step import call_source_model
+from torchbss.room.tail import taps_by_tile
 
 _FRAMES_A_BLOCK = 16  # their spectra stay in the cache
 
@@ -30,15 +33,22 @@ def _speech_weights(bins: int, resolution: float, dtype: np.dtype) -> np.ndarray
 
 def _work(settings: Settings, bins: int, bands: Bands, dtype: np.dtype) -> Work:
     sensors, sources, count = settings.sensors, settings.sources, bands.moved.shape[1]
+
+    def aligned(*shape: int) -> np.ndarray:
+        """torch starts an array at a cache line, and NumPy does not."""
+        return torch.from_numpy(np.empty(0, dtype)).new_zeros(shape).numpy()
+
     return Work(
-        powers=np.empty((sources + 3, bins), dtype),
-        results=np.empty((2, sources, bins), dtype),
-        residual=np.empty((bins // LANES, sensors, 2, LANES), dtype),
-        noise=np.empty(bins, dtype),
+        taps=taps_by_tile(bins, settings),
+        powers=aligned(sources + 3, bins),
+        results=aligned(2, sources, bins),
+        residual=aligned(bins // LANES, sensors, 2, LANES),
+        noise=aligned(bins),
         balance=np.empty(sensors),
-        summary=np.empty(3),
-        whitened=np.zeros((sources + 3, bins + 2 * reach(settings.resolution)), dtype),
-        sums=np.zeros((count + 2, count * sources + 1)),
+        left_out=np.empty(sensors, bool),
+        summary=np.empty(SUMMARY_SIZE),
+        whitened=aligned(sources + 3, bins + 2 * reach(settings.resolution)),
+        sums=aligned(count * max(count, sources)),
     )
 
 
@@ -57,16 +67,29 @@ def frame_loop(
     return _run_module, (numbers, settings, bands, source_model, state, work)
 
 
-def advance_row(
-    x: np.ndarray, y: np.ndarray, state: RoomState, settings: Settings, source_model: SourceModel, hop: int
-) -> None:
-    bins = stft.bins_for(hop)
-    run, arguments = frame_loop(state, settings, source_model, bins)
-    for start in range(0, x.shape[-1], _FRAMES_A_BLOCK * hop):
-        spectra = stft.analyse_row(x, start, _FRAMES_A_BLOCK, state.samples, hop)
-        outputs = np.zeros((len(spectra), settings.sources, bins + 1), spectra.dtype)
-        run(spectra, outputs, *arguments)
-        stft.synthesise_row(outputs, state.unfinished, y, start)
+class Row:
+    """One row's arrays, with the arguments of its frame loop: building those costs more than running a frame."""
+
+    def __init__(self, state: RoomState, settings: Settings, hop: int) -> None:
+        self._state, self._settings, self._hop = state, settings, hop
+        self._built_for: object = None
+
+    def advance(self, x: np.ndarray, y: np.ndarray, source_model: SourceModel) -> None:
+        state, hop, weights = self._state, self._hop, parameters_of(source_model)
+        key = source_model, [weight.data_ptr() for weight in weights]
+        if key != self._built_for:
+            run, self._arguments = frame_loop(state, self._settings, source_model, stft.bins_for(hop))
+            like = np.empty((0, 0, 0), np.result_type(x, np.complex64))
+            self._run = for_arguments(run, like, like, *self._arguments)
+            # Of weights in another form the loop has copies, which would miss an update.
+            kind = torch.from_numpy(x).dtype
+            viewed = all(weight.dtype is kind and weight.is_cpu and weight.is_contiguous() for weight in weights)
+            self._built_for = key if viewed else None
+        for start in range(0, x.shape[-1], _FRAMES_A_BLOCK * hop):
+            spectra = stft.analyse_row(x, start, _FRAMES_A_BLOCK, state.samples, hop)
+            outputs = np.zeros((len(spectra), len(y), spectra.shape[-1]), spectra.dtype)
+            self._run(spectra, outputs, *self._arguments)
+            stft.synthesise_row(outputs, state.unfinished, y, start)
 
 
 def _run_module(
@@ -93,7 +116,7 @@ def _consult(source_model: SourceModel, state: RoomState, settings: Settings, wo
     before = map_state(lambda array: torch.from_numpy(np.array(array))[None], state.source)
     with torch.no_grad(), without_autocast(powers.device):
         frame = Frame(talkers, tail, mixture, average, elapsed, settings.resolution)
-        variance, mask, after = call_source_model(source_model, frame, before)
+        variance, mask, after = call_source_model(in_precision(source_model, powers.dtype), frame, before)
     work.results[0], work.results[1] = variance[0].numpy(force=True), mask[0].numpy(force=True)
     arrays = dict(named_leaves(state.source))
     for path, tensor in named_leaves(after):

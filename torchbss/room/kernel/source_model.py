@@ -39,10 +39,11 @@ def blind(
     for tile in range(tiles):
         common = zero(tail)
         for k in range(sources):
-            local = zero(tail)
-            for offset in range(2 * side + 1):
-                local += reals(whitened, k, offset)[tile]
-            local = local * (1 / (2 * side + 1)) + m.FLOOR
+            below, above = zero(tail), reals(whitened, k, side)[tile]
+            for offset in range(side):
+                below += reals(whitened, k, offset)[tile]
+                above += reals(whitened, k, side + 1 + offset)[tile]
+            local = (below + above) * (1 / (2 * side + 1)) + m.FLOOR
             reals(results, 0, k)[tile] = local
             common += local
         log_common[tile] = log(common)

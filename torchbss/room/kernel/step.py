@@ -1,75 +1,48 @@
 """One frame in two halves, before and after the source model."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchbss.core.compiling import kernel, routine
-from torchbss.core.lanes import LANES, abs2, complexes, conj, from_pairs, maximum, reals, scratch, to_pairs, total, zero
+from torchbss.core.compiling import lean_kernel, routine
+from torchbss.core.denormals import flush_denormals, restore_mode
+from torchbss.core.lanes import (
+    abs2,
+    complexes,
+    conj,
+    from_pairs,
+    maximum,
+    multiply_add,
+    reals,
+    scratch,
+    to_pairs,
+    twin,
+    zero,
+)
 from torchbss.room import settings as s
 from torchbss.room.alignment import Bands
+from torchbss.room.demixer import BARRIER
 from torchbss.room.kernel import demixer, tail
 from torchbss.room.kernel.alignment import align
+from torchbss.room.kernel.levels import LEVEL, LIMITING, LOUDNESS, REFERENCE, track_levels
 from torchbss.room.kernel.source_model import blind
 from torchbss.room.state import RoomState
 
-LEVEL, LOUDNESS, REFERENCE = range(3)
-
 
 class Work(NamedTuple):
-    """What the halves of a frame hand to each other. Nothing in it outlives the frame."""
+    """What the halves of a frame hand to each other. Nothing in it outlives the frame, except the table `taps`."""
 
+    taps: np.ndarray  # (tiles,)
     powers: np.ndarray  # (sources + 3, bins): the talkers, tail, mixture and average of a `Frame`
     results: np.ndarray  # (2, sources, bins): the source model's variances and masks
     residual: np.ndarray  # (tiles, sensors, 2, LANES): z
     noise: np.ndarray  # (bins,): the tail predictor's measurement noise, in the input's units
     balance: np.ndarray  # (sensors,)
-    summary: np.ndarray  # at LEVEL, LOUDNESS and REFERENCE
+    left_out: np.ndarray  # (sensors,), boolean
+    summary: np.ndarray  # at LEVEL, LOUDNESS, REFERENCE and LIMITING
     whitened: np.ndarray  # for `blind`
     sums: np.ndarray  # for `align`
-
-
-@routine
-def _track_levels(u: np.ndarray, state: RoomState, settings: s.Settings, work: Work) -> bool:
-    """Update the running levels, and choose the reference. False for digital silence."""
-    sensors, tiles, by_sensor = settings.sensors, len(state.history), work.balance
-    loudest, overall = 0.0, 0.0
-    for m in range(sensors):
-        power = zero(reals(work.noise))
-        for tile in range(tiles):
-            power += abs2(complexes(u, m)[tile])
-        by_sensor[m] = total(power) / (tiles * LANES)
-        loudest, overall = max(loudest, by_sensor[m]), overall + by_sensor[m] / sensors
-    if not overall > s.SILENCE:
-        return False
-    reference = settings.reference
-    if not by_sensor[reference] > s.DEAD_SENSOR * loudest:
-        reference = 0
-        while reference < sensors - 1 and not by_sensor[reference] > s.DEAD_SENSOR * loudest:
-            reference += 1
-
-    rate, overall = max(1 / (state.age[0] + 1), min(1.0, settings.period / s.LEVEL_MEMORY)), 0.0
-    for m in range(sensors):
-        state.sensor_power[m] += rate * (by_sensor[m] - state.sensor_power[m])
-        overall += state.sensor_power[m] / sensors
-    for m in range(sensors):
-        work.balance[m] = 1 / (state.sensor_power[m] / overall + s.QUIETEST_SENSOR)
-
-    mixture, average = reals(work.powers, settings.sources + 1), reals(state.average)
-    level, loudness = zero(average), zero(average)
-    for tile in range(tiles):
-        power = zero(average)
-        for m in range(sensors):
-            power += abs2(from_pairs(complexes(u, m)[tile])) * work.balance[m]
-        mixture[tile] = power * (1 / sensors)
-        average[tile] += rate * (mixture[tile] - average[tile])
-        level += average[tile]
-        loudness += mixture[tile]
-    work.summary[LEVEL] = total(level) * settings.resolution / s.LEVEL_BANDWIDTH
-    work.summary[LOUDNESS] = total(loudness) / total(level) + s.MIXTURE_FLOOR
-    work.summary[REFERENCE] = reference
-    return True
 
 
 @routine
@@ -81,21 +54,41 @@ def _remember(u: np.ndarray, history: np.ndarray, tile: int) -> None:
         past[m] = from_pairs(complexes(u, m)[tile])
 
 
-@kernel
+@routine
+def _fit_first_filters(state: RoomState, settings: s.Settings, work: Work) -> None:
+    """Start on microphones that are alive, and from the same filters whatever their gains are."""
+    sensors, at_reference = settings.sensors, work.balance[int(work.summary[REFERENCE])]
+    fitted = scratch(complexes(work.residual), sensors)
+    for tile in range(len(state.history)):
+        for k in range(settings.sources):
+            w, alive = complexes(state.filters, tile, k * sensors), 0
+            for m in range(sensors):
+                fitted[m] = w[alive] * (0.0 if work.left_out[m] else math.sqrt(work.balance[m]))
+                alive += not work.left_out[m]
+            for m in range(sensors):
+                w[m] = fitted[m]
+            complexes(state.projection, tile)[k] *= 1 / math.sqrt(at_reference)
+
+
+@lean_kernel
 def observe(u: np.ndarray, state: RoomState, settings: s.Settings, work: Work) -> bool:
-    """Fill `work.powers` from the spectrum `u` (sensors, bins). On silence return False: the frame is done."""
+    """Fill `work.powers` from the spectrum `u` (sensors, bins), which may be scaled. False ends a silent frame."""
     sensors, sources, tiles = settings.sensors, settings.sources, len(state.history)
-    if not _track_levels(u, state, settings, work):
+    if not track_levels(u, state, settings, work):
         for tile in range(tiles):
             _remember(u, state.history, tile)
         return False
+    if state.age[0] == 0:
+        _fit_first_filters(state, settings, work)
+    mode = flush_denormals()
     regressors, level, reference = sensors * settings.taps, work.summary[LEVEL], int(work.summary[REFERENCE])
     at_reference, powers = work.balance[reference] / level, work.powers
     for tile in range(tiles):
         x, z = complexes(state.history, tile, (s.DELAY - 1) * sensors), complexes(work.residual, tile)
         residual, talkers = zero(reals(powers)), zero(reals(powers))
         for m in range(sensors):
-            predicted = tail.dot(complexes(state.tail, tile, m * regressors), x, regressors)
+            used = 0 if work.left_out[m] else sensors * work.taps[tile]
+            predicted = tail.dot(complexes(state.tail, tile, m * regressors), x, used)
             z[m] = from_pairs(complexes(u, m)[tile]) - predicted
             residual += abs2(z[m]) * work.balance[m]
             if m == reference:
@@ -110,59 +103,106 @@ def observe(u: np.ndarray, state: RoomState, settings: s.Settings, work: Work) -
         reals(powers, sources + 1)[tile], reals(powers, sources + 2)[tile] = mixture, average
         relative = s.NOISE_TALKERS * talkers + s.NOISE_MIXTURE * mixture + s.NOISE_AVERAGE * average
         reals(work.noise)[tile] = relative * level + residual * (s.NOISE_RESIDUAL / sensors)
+    restore_mode(mode)
     return True
 
 
-@kernel
-def adapt(u: np.ndarray, y: np.ndarray, state: RoomState, settings: s.Settings, bands: Bands, work: Work) -> None:
-    """Learn from the frame with the variances in `work.results`, and write its outputs to `y` (sources, bins)."""
-    sensors, sources, age = settings.sensors, settings.sources, state.age[0]
-    regressors, level, reference = sensors * settings.taps, work.summary[LEVEL], int(work.summary[REFERENCE])
+@routine
+def _adapt_tail(u: np.ndarray, state: RoomState, settings: s.Settings, work: Work) -> None:
+    """Update C, and replace `work.noise` by noise / α: the share of z that the new C leaves."""
+    sensors, regressors = settings.sensors, settings.sensors * settings.taps
     gain, prior = scratch(complexes(work.residual), regressors), scratch(reals(work.noise), regressors)
-    unit_z, tap_prior = scratch(gain, sensors), s.TAIL_PRIOR
+    tap_prior = s.TAIL_PRIOR
     for tap in range(settings.taps):
         for m in range(sensors):
             prior[tap * sensors + m] = tap_prior * work.balance[m]
         tap_prior *= s.TAIL_PRIOR_DECAY
-    keep = min(settings.keep, 1 - s.HASTE / (age + s.HASTE + s.PATIENCE))
-    compression, unit = zero(prior) + work.summary[LOUDNESS] ** -s.MIXTURE_COMPRESSION, 1 / math.sqrt(level)
-
     for tile in range(len(state.history)):
         x, z = complexes(state.history, tile, (s.DELAY - 1) * sensors), complexes(work.residual, tile)
-        noise, factor, scale = (
-            reals(work.noise)[tile],
-            complexes(state.error_factor, tile),
-            reals(state.error_scale, tile),
-        )
-        inverse = tail.condition_on(factor, scale, x, regressors, noise, prior, settings.growth, gain)
+        factor, scale = complexes(state.error_factor, tile), reals(state.error_scale, tile)
+        noise, used = reals(work.noise)[tile], sensors * work.taps[tile]
+        inverse = tail.condition_on(factor, scale, x, used, noise, prior, settings.growth, gain)
         for m in range(sensors):
             row, step = complexes(state.tail, tile, m * regressors), z[m] * inverse
-            for i in range(regressors):
-                row[i] += step * conj(gain[i])
-            unit_z[m] = z[m] * unit
+            for i in range(used):
+                row[i] = multiply_add(conj(gain[i]), step, row[i])
         _remember(u, state.history, tile)
+        reals(work.noise)[tile] = noise * inverse
 
-        covariances = complexes(state.covariances, tile)
+
+@routine
+def _adapt_covariances(state: RoomState, settings: s.Settings, work: Work) -> None:
+    sensors, sources, age, level = settings.sensors, settings.sources, state.age[0], work.summary[LEVEL]
+    entries, unit = demixer.triangle(sensors), 1 / math.sqrt(level)
+    z, news = scratch(complexes(work.residual), sensors), scratch(complexes(work.residual), entries)
+    keep = min(settings.keep, 1 - s.HASTE / (age + s.HASTE + s.PATIENCE))
+    compression = zero(reals(work.noise)) + work.summary[LOUDNESS] ** -s.MIXTURE_COMPRESSION
+    for tile in range(len(state.history)):
+        for m in range(sensors):
+            z[m] = complexes(work.residual, tile)[m] * unit
+        demixer.outer(z, sensors, news)
         for k in range(sources + 1):
             weight = 1 / maximum(reals(work.results, 0, k)[tile], s.LEAST_VARIANCE) if k < sources else compression
-            covariance = covariances + k * demixer.triangle(sensors)
+            covariance = complexes(state.covariances, tile, k * entries)
             if age == 0:
+                start = weight * reals(work.noise)[tile] * (1 / level)
                 for m in range(sensors):
-                    covariance[demixer.triangle(m) + m] = weight * (noise * (1 / (level * work.balance[m])))
-            demixer.accumulate(covariance, unit_z, sensors, keep, (1 - keep) * weight)
-        filters, projection = complexes(state.filters, tile), complexes(state.projection, tile)
-        demixer.project(filters, covariances, projection, sensors, sources, reference)
+                    covariance[demixer.triangle(m) + m] = start * (1 / work.balance[m])
+            weight *= 1 - keep
+            for i in range(entries):
+                covariance[i] = keep * covariance[i] + weight * news[i]
 
-        for k in range(sources):
-            output = demixer.inner(filters + k * sensors, z, sensors) * projection[k] * (noise * inverse)
+
+@routine
+def _demix(y: np.ndarray, state: RoomState, settings: s.Settings, work: Work) -> None:
+    """Update D, two tiles at a time, and apply it."""
+    sensors, sources, tiles = settings.sensors, settings.sources, len(state.history)
+    entries, reference, restoring = demixer.triangle(sensors), int(work.summary[REFERENCE]), 1 / work.summary[LIMITING]
+    barred = scratch(twin(complexes(y), complexes(y)), (sources + 1) * entries)
+    any_left_out = False
+    for m in range(sensors):
+        any_left_out |= work.left_out[m]
+    for first in range(0, tiles, 2):
+        second = min(first + 1, tiles - 1)
+        covariances = twin(complexes(state.covariances, first), complexes(state.covariances, second))
+        if any_left_out:
+            _bar(covariances, sensors, sources, work.left_out, barred)
+        filters = twin(complexes(state.filters, first), complexes(state.filters, second))
+        projection = twin(complexes(state.projection, first), complexes(state.projection, second))
+        demixer.project(filters, barred if any_left_out else covariances, projection, sensors, sources, reference)
+    for k in range(sources):
+        for tile in range(tiles):
+            scale = reals(work.noise)[tile] * restoring
             if settings.post_filter:
-                output *= reals(work.results, 1, k)[tile]
-            complexes(y, k)[tile] = to_pairs(output)
+                scale *= reals(work.results, 1, k)[tile]
+            output = demixer.inner(complexes(state.filters, tile, k * sensors), complexes(work.residual, tile), sensors)
+            complexes(y, k)[tile] = to_pairs(output * complexes(state.projection, tile)[k] * scale)
+
+
+@routine
+def _bar(covariances: Any, sensors: int, sources: int, left_out: np.ndarray, barred: Any) -> None:
+    entries = demixer.triangle(sensors)
+    for i in range((sources + 1) * entries):
+        barred[i] = covariances[i]
+    for k in range(sources):
+        for m in range(sensors):
+            if left_out[m]:
+                barred[k * entries + demixer.triangle(m) + m] += BARRIER
+
+
+@lean_kernel
+def adapt(u: np.ndarray, y: np.ndarray, state: RoomState, settings: s.Settings, bands: Bands, work: Work) -> None:
+    """Learn from the frame with the variances in `work.results`, and write its outputs to `y` (sources, bins)."""
+    mode = flush_denormals()
+    _adapt_covariances(state, settings, work)
+    _adapt_tail(u, state, settings, work)
+    _demix(y, state, settings, work)
     align(work.powers, state, settings, bands, work.sums)
     state.age[0] += 1
+    restore_mode(mode)
 
 
-@kernel
+@lean_kernel
 def run_blind(
     u: np.ndarray, y: np.ndarray, state: RoomState, settings: s.Settings, bands: Bands, weights: np.ndarray, work: Work
 ) -> None:

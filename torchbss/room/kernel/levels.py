@@ -1,0 +1,92 @@
+"""The running levels, and what they say about a frame and its microphones."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from torchbss.core.compiling import routine
+from torchbss.core.lanes import LANES, abs2, complexes, from_pairs, reals, total, zero
+from torchbss.room import levels as m
+from torchbss.room import settings as s
+from torchbss.room.state import RoomState
+
+LEVEL, LOUDNESS, REFERENCE, LIMITING, SUMMARY_SIZE = range(5)
+
+
+@routine
+def track_levels(u: np.ndarray, state: RoomState, settings: s.Settings, work: Any) -> bool:
+    """Fill the `balance`, `left_out`, `summary` and mixture of `work`, and limit `u` in place. False for silence."""
+    sensors, tiles, by_sensor, running = settings.sensors, len(state.history), work.balance, state.sensor_power
+    overall, usual = 0.0, 0.0
+    for i in range(sensors):
+        power = zero(reals(running))
+        for tile in range(tiles):
+            power += abs2(complexes(u, i)[tile])
+        by_sensor[i] = total(power) / (tiles * LANES)
+        overall, usual = overall + by_sensor[i] / sensors, usual + running[i] / sensors
+    if not overall > s.SILENCE:
+        return False
+
+    limiting = min(1.0, m.LOUDEST_FRAME * usual / overall) if state.age[0] > 0 else 1.0
+    rate, usual = max(1 / (state.age[0] + 1), min(1.0, settings.period / s.LEVEL_MEMORY)), 0.0
+    for i in range(sensors):
+        running[i] += rate * (limiting * by_sensor[i] - running[i])
+        usual += running[i] / sensors
+    work.summary[REFERENCE] = _choose_sensors(u, tiles, by_sensor, running, settings, work.left_out)
+    work.summary[LIMITING] = math.sqrt(limiting)
+    for i in range(sensors):
+        work.balance[i] = 1 / (running[i] / usual + s.QUIETEST_SENSOR)
+        if limiting < 1 or work.left_out[i]:
+            for tile in range(tiles):
+                complexes(u, i)[tile] *= 0.0 if work.left_out[i] else work.summary[LIMITING]
+
+    mixture, average = reals(work.powers, settings.sources + 1), reals(state.average)
+    for i in range(sensors):
+        share = zero(average) + work.balance[i] / sensors
+        for tile in range(tiles):
+            mixture[tile] = abs2(from_pairs(complexes(u, i)[tile])) * share + (mixture[tile] if i else zero(average))
+    level, loudness = zero(average), zero(average)
+    for tile in range(tiles):
+        average[tile] += rate * (mixture[tile] - average[tile])
+        level += average[tile]
+        loudness += mixture[tile]
+    work.summary[LEVEL] = total(level) * settings.resolution / s.LEVEL_BANDWIDTH
+    work.summary[LOUDNESS] = total(loudness) / total(level) + s.MIXTURE_FLOOR
+    return True
+
+
+@routine
+def _choose_sensors(
+    u: np.ndarray, tiles: int, now: np.ndarray, running: np.ndarray, settings: s.Settings, left_out: np.ndarray
+) -> int:
+    """Mark dead microphones and copies, if the talkers can spare them. Returns the reference."""
+    loudest, usually_loudest = 0.0, 0.0
+    for i in range(len(now)):
+        loudest, usually_loudest = max(loudest, now[i]), max(usually_loudest, running[i])
+    reference = -1
+    for i in range(len(now)):
+        gain = running[i] / usually_loudest
+        faint = gain < m.FAINT_SENSOR or now[i] <= max(s.DEAD_SENSOR, m.FALL * gain) * loudest
+        left_out[i] = faint and now[i] < loudest
+        if not left_out[i] and (reference < 0 or i == settings.reference):
+            reference = i
+    useful = 0
+    for i in range(len(now)):
+        for j in range(len(now)):
+            if i != reference and (j < i or j == reference) and not left_out[i] and not left_out[j]:
+                left_out[i] = _mean_product(u, i, j, tiles) ** 2 > (1 - m.COPY) * now[i] * now[j]
+        useful += not left_out[i]
+    for i in range(len(now)):
+        left_out[i] &= useful >= settings.sources
+    return reference
+
+
+@routine
+def _mean_product(u: np.ndarray, i: int, j: int, tiles: int) -> float:
+    """The real part of the mean of u[i] conj(u[j]). How real and imaginary parts are stored does not matter."""
+    first, second = reals(u, i), reals(u, j)
+    even, odd = zero(first), zero(first)
+    for at in range(0, 2 * tiles, 2):
+        even, odd = even + first[at] * second[at], odd + first[at + 1] * second[at + 1]
+    return total(even + odd) / (tiles * LANES)

@@ -1,0 +1,80 @@
+"""The running levels, and what they say about each frame and its microphones. In torch."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbss.room import settings as s
+from torchbss.room.state import RoomState
+
+LOUDEST_FRAME = 300.0  # times the running power. A louder frame is learned from as if it had this much.
+FAINT_SENSOR = 1e-5  # a microphone is dead while its running power is this far under the loudest one's,
+FALL = 3e-4  # and in a frame where it is this much further under the loudest than it usually is
+COPY = 1e-5  # a channel copies another in a frame where, scaled, it leaves less than this share of it unexplained
+
+
+class Levels(NamedTuple):
+    """Each field starts with the axes (frames, batch)."""
+
+    spectra: Tensor  # (bins, sensors): limited, and zero at microphones that are not in use
+    sounding: Tensor  # (1,): false for digital silence
+    age: Tensor  # (1,): earlier frames with sound
+    limiting: Tensor  # (1,): the factor on a frame that is too loud
+    in_use: Tensor  # (sensors,): false for a dead microphone or a copy, unless the talkers cannot spare it
+    reference: Tensor  # (1,)
+    balance: Tensor  # (sensors,): evens out the microphones' powers
+    at_reference: Tensor  # (1,): the reference's balance
+    mixture: Tensor  # (bins,): the mean power of the balanced microphones
+    average: Tensor  # (bins,): its running mean
+    level: Tensor  # (1,): the unit of power
+
+
+def power_of(z: Tensor) -> Tensor:
+    return torch.view_as_real(z).square().sum(-1)
+
+
+def track_levels(spectra: Tensor, state: RoomState, settings: s.Settings) -> tuple[Levels, RoomState]:
+    """From spectra (frames, batch, bins, sensors). The state that comes back has its levels and age brought forward."""
+    by_sensor = power_of(spectra).mean(2)
+    overall = by_sensor.mean(-1, keepdim=True)
+    sounding = overall > s.SILENCE
+    counted = sounding.to(overall.dtype)
+    age = state.age + (counted.cumsum(0) - counted)
+    rates = (1 / (age + 1)).clamp(min=min(1, settings.period / s.LEVEL_MEMORY)) * counted
+
+    overall = torch.where(sounding, overall, 1)
+    sensor_power, limits, powers = state.sensor_power, [], []
+    for now, rate, power, granted in zip(by_sensor, rates, overall, overall * (~sounding | (age == 0)), strict=True):
+        allowed = granted.add(sensor_power.mean(-1, keepdim=True), alpha=LOUDEST_FRAME)
+        limits.append(allowed / torch.maximum(allowed, power))
+        sensor_power = sensor_power.lerp(now * limits[-1], rate)
+        powers.append(sensor_power)
+    running, limiting = torch.where(sounding, torch.stack(powers), 1), torch.stack(limits).sqrt()
+    in_use, reference = _choose_sensors(spectra.detach(), torch.where(sounding, by_sensor, 1), running, settings)
+    balance = 1 / (running / running.mean(-1, keepdim=True) + s.QUIETEST_SENSOR)
+
+    spectra = spectra * (limiting * in_use)[:, :, None]
+    mixture, average, averages = (power_of(spectra) * balance[:, :, None]).mean(-1), state.average, []
+    for now, rate in zip(mixture, rates, strict=True):
+        average = average.lerp(now, rate)
+        averages.append(average)
+    means = torch.stack(averages)
+    level = torch.where(sounding, means.sum(-1, keepdim=True) * (settings.resolution / s.LEVEL_BANDWIDTH), 1)
+    at_reference = balance.take_along_dim(reference, -1)
+    levels = Levels(spectra, sounding, age, limiting, in_use, reference, balance, at_reference, mixture, means, level)
+    return levels, state._replace(age=age[-1] + counted[-1], sensor_power=sensor_power, average=average)
+
+
+def _choose_sensors(spectra: Tensor, now: Tensor, running: Tensor, settings: s.Settings) -> tuple[Tensor, Tensor]:
+    loudest, gain = now.amax(-1, keepdim=True), running / running.amax(-1, keepdim=True)
+    alive = (now == loudest) | ((gain >= FAINT_SENSOR) & (now > (FALL * gain).clamp(min=s.DEAD_SENSOR) * loudest))
+    wanted = settings.reference
+    reference = torch.where(alive[..., wanted, None], wanted, alive.byte().argmax(-1, keepdim=True))
+
+    scaled = torch.view_as_real(spectra * torch.where(alive, (now.detach() * spectra.shape[2]).rsqrt(), 0)[:, :, None])
+    alike = torch.einsum("tbfmc,tbfnc->tbmn", scaled, scaled).square() > 1 - COPY
+    rank = torch.arange(settings.sensors, device=now.device)
+    rank = torch.where(rank == reference, -1, rank)  # of two that are alike, the reference or the first stays
+    useful = alive & ~(alike & (rank[..., None, :] < rank[..., None])).any(-1)
+    return useful | (useful.sum(-1, keepdim=True) < settings.sources), reference
