@@ -17,9 +17,7 @@ from matplotlib.figure import Figure
 from speech import SAMPLE_RATE, draw_talkers
 from torch import Tensor
 
-from torchbss.evaluate import best_order
-from torchbss.evaluate.crosstalk import performance_index
-from torchbss.evaluate.instantaneous import mix_moving, random_mixing, rotating_mixing
+from torchbss.evaluate import best_order, mix_moving, performance_index, random_mixing, rotating_mixing
 from torchbss.npca import EASI, LMSNPCA, RLSNPCA, KalmanNPCA, NaturalGradientICA, NaturalGradientRLS
 
 SAMPLES = 10 * SAMPLE_RATE

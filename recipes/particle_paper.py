@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchbss.core.state import map_state
-from torchbss.evaluate.drifting_channels import DriftingChannels, mse_db, oracle_sources, simulate_drifting_channels
+from torchbss.evaluate import DriftingChannels, mse_db, oracle_sources, simulate_drifting_channels
 from torchbss.particle import MarginalizedParticleFilter, Posterior, Prior
 from torchbss.particle.kernel.row import pack
 from torchbss.particle.kernel.step import run

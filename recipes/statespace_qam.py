@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchbss import StateSpaceDeconvolution
+from torchbss.evaluate import intersymbol_interference, symbol_error_rate
 from torchbss.evaluate.convolutive import QamMixture, simulate_qam
-from torchbss.evaluate.deconvolution import intersymbol_interference, symbol_error_rate
 from torchbss.statespace import GammaFilter, KalmanNoise
 
 SAMPLES = 3300

@@ -12,9 +12,7 @@ from speech import SAMPLE_RATE, draw_talkers
 from torch import Tensor
 
 from torchbss import StateSpaceDeconvolution
-from torchbss.evaluate import best_order
-from torchbss.evaluate.convolutive import convolve, minimum_phase_channels
-from torchbss.evaluate.deconvolution import signal_to_interference
+from torchbss.evaluate import best_order, convolve, minimum_phase_channels, signal_to_interference
 
 SAMPLES = 10 * SAMPLE_RATE
 

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from torchbss import StateSpaceDeconvolution
-from torchbss.evaluate.convolutive import simulate_qam
+from torchbss.evaluate import simulate_qam
 from torchbss.statespace.settings import DAMPING, LEVEL_MEMORY
 
 SAMPLES = 10_000

@@ -15,8 +15,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from torchbss import NaturalGradient, StateSpaceDeconvolution
-from torchbss.evaluate import best_order
-from torchbss.evaluate.convolutive import simulate_semi_nonlinear
+from torchbss.evaluate import best_order, simulate_semi_nonlinear
 from torchbss.statespace import DelayLine, NeuralStateEquation, StateEquation
 
 DENSITY = "sub-gaussian"

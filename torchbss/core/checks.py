@@ -34,6 +34,11 @@ def positive(name: str, value: float, *, or_zero: bool = False) -> float:
     return float(value)
 
 
+def check_enough_sensors(sensors: int, sources: int) -> None:
+    if sources > sensors:
+        raise ValueError(f"{sources} sources need as many sensors, and there are {sensors}; ask for fewer")
+
+
 def one_of(name: str, value: str, choices: Collection[str]) -> str:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchbss.core.checks import one_of, positive
+from torchbss.core.checks import check_enough_sensors, one_of, positive
 from torchbss.core.layer import RecursiveLayer
 from torchbss.core.precision import in_precision
 from torchbss.npca import kernel, step
@@ -50,8 +50,7 @@ class WhitenedLayer(RecursiveLayer[State]):
         backend: str = "auto",
     ) -> None:
         super().__init__(sensors, sources, backend=backend)
-        if self.sources > self.sensors:
-            raise ValueError(f"{sources} sources need as many sensors, and there are {sensors}; ask for fewer")
+        check_enough_sensors(self.sensors, self.sources)
         if not callable(nonlinearity):
             one_of("nonlinearity", nonlinearity, ("super", "sub"))
         self._nonlinearity = nonlinearity

@@ -3,9 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchbss.core import draws
-from torchbss.nsica.model import identity
-from torchbss.nsica.settings import LEAST_VARIANCE, LOADING, MIXING_DRAWS, Settings
+from torchbss.nsica.settings import LEAST_VARIANCE, LOADING
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
 
 
 def cholesky(matrix: Tensor) -> Tensor:
@@ -42,15 +44,3 @@ def orthonormal(columns: Tensor) -> Tensor:
             column = column - unit * (unit * column).sum(-1, keepdim=True)
         basis.append(column * (column.square().sum(-1, keepdim=True) + LEAST_VARIANCE).rsqrt())
     return torch.stack(basis, -1)
-
-
-def antithetic(seed: int, position: Tensor, rows: int, count: int, dtype: torch.dtype, stream: int) -> Tensor:
-    """Normal draws (..., rows, count), whose second half is the negative of the first."""
-    half = draws.normal(seed, position, rows * count // 2, dtype, stream).unflatten(-1, (rows, count // 2))
-    return torch.cat([half, -half], -1)
-
-
-def matched_draws(position: Tensor, settings: Settings, dtype: torch.dtype) -> Tensor:
-    """Draws (..., size, draws) whose mean is exactly 0 and covariance exactly I, or else Σ would slowly collapse."""
-    raw = antithetic(settings.seed, position, settings.sensors * settings.sources, settings.draws, dtype, MIXING_DRAWS)
-    return solve_lower(cholesky(raw @ raw.mT / settings.draws), raw)

@@ -9,7 +9,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torchbss.core.checks import check_finite, check_signal, inside_lengths, one_of, positive, whole_number
+from torchbss.core.checks import (
+    check_enough_sensors,
+    check_finite,
+    check_signal,
+    inside_lengths,
+    one_of,
+    positive,
+    whole_number,
+)
 from torchbss.core.draws import MOST_SEED
 from torchbss.core.lanes import LANES
 from torchbss.core.layer import RecursiveLayer
@@ -88,8 +96,7 @@ class NonStationaryICA(RecursiveLayer[TrackerState]):
     ) -> None:
         window = whole_number("window", window, 0)
         super().__init__(sensors, sources, backend=backend, delay=window)
-        if self.sources > self.sensors:
-            raise ValueError(f"{sources} sources need as many sensors, and there are {sensors}; ask for fewer")
+        check_enough_sensors(self.sensors, self.sources)
         size = self.sensors * self.sources
         self.posterior = one_of("posterior", posterior, ("gaussian", "particles"))
         self._hold("transition", coefficient("transition", transition, size, covariance=False))

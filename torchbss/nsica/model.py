@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbss.core.checks import positive
+from torchbss.nsica.algebra import cholesky, identity, solve_lower
 from torchbss.nsica.settings import Settings
 
 Coefficient = float | Tensor
@@ -56,19 +57,14 @@ def build_model(
     size = settings.sensors * settings.sources
     drift_level, drift_pattern = _split(drift, size, like)
     noise_level, noise_pattern = _split(noise, settings.sensors, like)
-    factor = torch.linalg.cholesky_ex(noise_pattern).L
     return Model(
         _matrix(transition, size, like),
         drift_level,
         drift_pattern,
         noise_level,
-        torch.linalg.solve_triangular(factor, identity(settings.sensors, like), upper=False),
+        solve_lower(cholesky(noise_pattern), identity(settings.sensors, like)),
         torch.stack([like.new_full((), shape) for shape in shapes]),
     )
-
-
-def identity(size: int, like: Tensor) -> Tensor:
-    return torch.eye(size, dtype=like.dtype, device=like.device)
 
 
 def _split(covariance: Coefficient | None, size: int, like: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbss.core.densities import log_peak, profile, unit_log_width
-from torchbss.nsica.algebra import cholesky, solve, solve_lower, times
-from torchbss.nsica.model import identity
+from torchbss.nsica.algebra import cholesky, identity, solve, solve_lower, times
 from torchbss.nsica.settings import (
     CUSP,
     LARGEST_SQUARE,

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchbss.core import draws
 from torchbss.core.densities import profile
-from torchbss.nsica.algebra import cholesky, diagonal, matched_draws, orthonormal, solve_lower
-from torchbss.nsica.model import Model, identity
+from torchbss.nsica.algebra import cholesky, diagonal, identity, orthonormal, solve_lower
+from torchbss.nsica.model import Model
 from torchbss.nsica.settings import (
     NOISE_FLOOR,
     START_ANGLES,
@@ -28,6 +28,7 @@ from torchbss.nsica.settings import (
     Settings,
 )
 from torchbss.nsica.sources import fit_shapes, powers, shape_grid
+from torchbss.nsica.spread import matched_draws
 from torchbss.nsica.state import Belief
 
 

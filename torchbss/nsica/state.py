@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbss.nsica.model import identity
+from torchbss.nsica.algebra import identity
 from torchbss.nsica.settings import SHAPE_COUNT, START_DRIFT, START_NOISE, START_VARIANCE, Settings
 
 

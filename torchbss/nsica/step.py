@@ -5,10 +5,11 @@ from torch import Tensor
 
 from torchbss.core import draws
 from torchbss.core.state import where_rows
-from torchbss.nsica.algebra import antithetic, matched_draws, times
+from torchbss.nsica.algebra import times
 from torchbss.nsica.model import Model
 from torchbss.nsica.settings import RESAMPLING_DRAWS, SOURCE_DRAWS, WINDOW_DRAWS, Settings
 from torchbss.nsica.sources import most_probable, shape_grid
+from torchbss.nsica.spread import antithetic, matched_draws
 from torchbss.nsica.start import first_belief
 from torchbss.nsica.state import Path, TrackerState, as_matrix
 from torchbss.nsica.update import Observation, update

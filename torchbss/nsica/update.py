@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchbss.core import kalman
 from torchbss.core.resampling import SCHEMES, resample
-from torchbss.nsica.algebra import cholesky, diagonal, loaded, orthonormal, solve, solve_lower, times
-from torchbss.nsica.model import Model, identity
+from torchbss.nsica.algebra import cholesky, diagonal, identity, loaded, orthonormal, solve, solve_lower, times
+from torchbss.nsica.model import Model
 from torchbss.nsica.settings import (
     DRIFT_RANGE,
     DRIFT_RATE,

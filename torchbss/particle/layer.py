@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torchbss.core.checks import check_finite, check_signal, one_of, positive, whole_number
+from torchbss.core.checks import check_enough_sensors, check_finite, check_signal, one_of, positive, whole_number
 from torchbss.core.draws import MOST_SEED
 from torchbss.core.layer import RecursiveLayer
 from torchbss.core.precision import without_autocast, working
@@ -74,8 +74,7 @@ class MarginalizedParticleFilter(RecursiveLayer[ParticleState]):
         backend: str = "auto",
     ) -> None:
         super().__init__(sensors, sources, backend=backend, delay=whole_number("lag", lag, 0))
-        if self.sources > self.sensors:
-            raise ValueError(f"{sources} sources need as many sensors, and there are {sensors}; ask for fewer")
+        check_enough_sensors(self.sensors, self.sources)
         if positive("threshold", threshold, or_zero=True) > 1:
             raise ValueError(f"threshold is a share of the particles, and must be at most 1, got {threshold!r}")
         self._settings = Settings(

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchbss.core.checks import check_finite, check_signal, has_values, positive, whole_number
+from torchbss.core.checks import check_enough_sensors, check_finite, check_signal, has_values, positive, whole_number
 from torchbss.core.layer import RecursiveLayer
 from torchbss.core.precision import without_autocast, working
 from torchbss.statespace import objective, step
@@ -73,8 +73,7 @@ class StateSpaceDeconvolution(RecursiveLayer[State]):
         backend: str = "auto",
     ) -> None:
         super().__init__(sensors, sources, backend=backend)
-        if self.sources > self.sensors:
-            raise ValueError(f"{sources} sources need as many sensors, and there are {sensors}; ask for fewer")
+        check_enough_sensors(self.sensors, self.sources)
         self.state_equation = DelayLine(sensors, lags) if state_equation is None else state_equation
         _check_equation(self.state_equation, self.sensors)
         self.density, self._density = density, find_density(density)
