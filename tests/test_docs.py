@@ -31,6 +31,11 @@ def examples(page):
             yield from (("shell", arguments) for arguments in CALL.findall(block[2].replace("\\\n", " ")))
 
 
+def prose(page, keep_spans=False):
+    text = re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+    return text if keep_spans else re.sub(r"`[^`\n]*`", "", text)
+
+
 @pytest.fixture
 def readers_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -53,9 +58,18 @@ def test_examples_run(page):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
-    targets = re.findall(r"\]\((?!\w+:)([^)#]+)", prose)
+    targets = re.findall(r"\]\((?!\w+:)([^)#]+)", prose(page))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_to_sections_find_them(page):
+    def anchors(file):
+        headings = re.findall(r"^#+ (.*)", prose(file, keep_spans=True), re.MULTILINE)
+        return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+    links = re.findall(r"\]\((?!\w+:)([^)#]*)#([^)]+)", prose(page))
+    assert [(name, anchor) for name, anchor in links if anchor not in anchors(page.parent / (name or page.name))] == []
 
 
 def test_the_readme_lists_every_page():
