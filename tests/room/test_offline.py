@@ -5,7 +5,7 @@ from scipy.signal import resample_poly
 
 from torchbss import OfflineSeparator, Separator
 from torchbss.evaluate import best_order, sdr, si_sdr
-from torchbss.room.offline import compiled, memory, plain, tracks
+from torchbss.room.offline import compiled, demixing, memory, plain, tracks
 
 
 def in_a_room(dry, seed, sensors=3):
@@ -68,11 +68,7 @@ def test_talkers_keep_their_tracks_through_windows_turns_and_pauses(dry, source_
     energy = y.unflatten(-1, (len(turns), -1)).square().sum(-1)
     spoken = [(talker, energy[:, turn]) for turn, talker in enumerate(turns) if talker is not None]
     assert {(talker, int(tracks.argmax())) for talker, tracks in spoken} in ({(0, 0), (1, 1)}, {(0, 1), (1, 0)})
-    opening, *later = (tracks.min() / tracks.max() for _, tracks in spoken)
-    assert max(later) < 0.1
-    if source_model == "learned" and opening >= 0.1:
-        pytest.xfail("the learned model splits a talker when a window holds only 3 s of them and nobody else")
-    assert opening < 0.1
+    assert max(tracks.min() / tracks.max() for _, tracks in spoken) < 0.1
 
 
 @pytest.mark.parametrize("sensors", [2, 4])
@@ -82,6 +78,24 @@ def test_a_spare_track_is_quiet(dry, sensors):
     energy = y.square().sum(-1)
     assert energy.min() < 0.01 * energy.max()
     assert sdr(y[energy.argmax()], dry[0, :96_000]) > sdr(x[0], dry[0, :96_000])
+
+
+def test_two_talkers_who_share_their_pauses_are_not_merged(mixture, dry):
+    noise = 1e-3 * torch.randn(2, 160_000, generator=torch.Generator().manual_seed(0))
+    y = OfflineSeparator(2, 2, source_model="blind")(
+        torch.nn.functional.pad(mixture[:2, :48_000], (0, 112_000)) + noise
+    )
+    assert best_order(y[:, :48_000], dry[:, :48_000], sdr).scores.min() > 4
+
+
+def test_a_band_that_the_first_estimates_swapped_goes_back_to_its_talker(dry):
+    talkers = dry[:, :96_000]
+    spectra = torch.fft.rfft(talkers)
+    spectra[:, 1500:3000] = spectra[:, 1500:3000].flip(0)  # 250 to 500 Hz
+    x, estimates = torch.tensor([[1.0, 0.7], [0.5, 1.0]]) @ talkers, torch.fft.irfft(spectra)
+    y = demixing.demix(x[None] / x.std(), estimates[None] / x.std(), 768, 10, 16000, compiled)[0]
+    assert si_sdr(estimates, talkers).max() < 5
+    assert si_sdr(y, talkers).min() > 15
 
 
 def test_exchanges_find_any_order():

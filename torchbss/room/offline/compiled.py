@@ -5,83 +5,88 @@ import torch
 from torch import Tensor
 
 from torchbss.core.lanes import LANES
-from torchbss.room import settings as s
 from torchbss.room.demixer import initial_filters
 from torchbss.room.offline import demixer_kernel, regression_kernel
-from torchbss.room.offline.plain import NEIGHBOURS, SETTLED
-from torchbss.room.offline.spectra import Levels
-from torchbss.room.source_model import speech_weights
+from torchbss.room.offline.plain import Demixer
+from torchbss.room.offline.spectra import Levels, empty_spectra
 from torchbss.room.state import to_tiles
-
-
-def _spaced(spectra: Tensor, scale: Tensor | float = 1) -> Tensor:
-    """A copy with a gap after each spectrum: rows a power of two apart would compete for the same cache lines."""
-    spaced = spectra.new_empty(*spectra.shape[:-1], spectra.shape[-1] + LANES)
-    torch.mul(spectra, scale, out=spaced[..., :-LANES])
-    return spaced
 
 
 def _row(tensor: Tensor) -> np.ndarray:
     return tensor[0].contiguous().numpy()
 
 
+def _with_gaps(spectra: Tensor) -> np.ndarray:
+    """The array under what `empty_spectra` gave, or a copy of other spectra in that layout."""
+    _, frames, channels, bins = spectra.shape
+    width = bins + LANES
+    if spectra.stride()[1:] != (channels * width, width, 1):
+        spectra = empty_spectra(spectra.shape, spectra.dtype).copy_(spectra)
+    return spectra[0].as_strided((frames, channels, width), (channels * width, width, 1)).numpy()
+
+
 def regress(inputs: Tensor, targets: Tensor, weights: Tensor, precision: Tensor, oldest: int) -> Tensor:
-    fitted = _spaced(targets)
-    size = regression_kernel.work_size(inputs.shape[1], inputs.shape[2], targets.shape[2], precision.shape[1], oldest)
-    work = weights.new_zeros(size, 2, LANES).numpy()
-    regression_kernel.regress(_row(_spaced(inputs)), _row(fitted), _row(weights), _row(precision), oldest, work)
-    return fitted[..., :-LANES]
+    fitted = empty_spectra(targets.shape, targets.dtype)
+    shapes = regression_kernel.work_shapes(
+        inputs.shape[1], inputs.shape[2], targets.shape[2], precision.shape[1], oldest
+    )
+    work = tuple(weights.new_zeros(shape).numpy() for shape in shapes)
+    regression_kernel.regress(
+        _with_gaps(inputs), _with_gaps(targets), _row(weights), _row(precision), oldest, work, _with_gaps(fitted)
+    )
+    return fitted
+
+
+def take_tiles(values: Tensor, tiles: slice) -> Tensor:
+    return values[:, :, tiles].contiguous()
 
 
 class Segments:
     def __init__(self, z: Tensor, levels: Levels, sources: int, size: int) -> None:
         self.levels, self.sources, self.size = levels, sources, size
         _, frames, self.sensors, self.bins = z.shape
-        self.z = _row(_spaced(z, levels.level.rsqrt()))
-        self.grid = (1, -(-frames // size), self.bins // LANES)
+        self.z, self.grid = _with_gaps(z), (1, -(-frames // size), self.bins // LANES)
+        entries = (sources + 1) * self.sensors * (self.sensors + 1) // 2
+        self._sums = np.empty((*self.grid, entries, 2, LANES), self.z.real.dtype)
 
-    def start(self) -> tuple[Tensor, Tensor]:
+    def start(self) -> Demixer:
         tile = to_tiles(initial_filters(self.sensors, self.sources, self.levels.level).mT.expand(1, LANES, -1, -1))
         return tile.expand(*self.grid, -1, -1, -1), tile.new_zeros(*self.grid, self.sources, 2, LANES)
 
-    def covariances_given(self, power: Tensor) -> Tensor:
-        nothing = power.new_empty(1, 0, 0, 0, 0, 0)
-        return self._sum(power / self.levels.level, (nothing, nothing))
+    def covariances_given(self, talkers: Tensor, own: float) -> Tensor:
+        nothing = talkers.real.new_empty(1, 0, 0, 0, 0, 0)
+        return self._sum(_with_gaps(talkers), (nothing, nothing), own)
 
-    def covariances(self, current: tuple[Tensor, Tensor]) -> Tensor:
-        return self._sum(current[0].new_empty(1, 0, 0, 0), current)
+    def covariances(self, current: Demixer, own: float) -> Tensor:
+        return self._sum(self.z[:0], current, own)
 
-    def _sum(self, given: Tensor, current: tuple[Tensor, Tensor]) -> Tensor:
-        levels, sources, bins, dtype = self.levels, self.sources, self.bins, self.z.real.dtype
-        powers = np.zeros((sources + 3, bins), dtype)
-        powers[-1] = levels.average.flatten().numpy()
-        whitened, variances = (
-            np.zeros((sources + 3, bins + 2 * NEIGHBOURS), dtype),
-            np.empty((self.size, 2, sources, bins), dtype),
+    def _sum(self, given: np.ndarray, current: Demixer, own: float) -> Tensor:
+        """The result lasts until the next call, which writes into the same memory."""
+        levels, sources, room, dtype = self.levels, self.sources, self.grid[2] + LANES, self._sums.dtype
+        work = (
+            np.empty((sources, self.bins), self.z.dtype),
+            np.zeros((sources, room + 2 * demixer_kernel.MARGIN), dtype),
+            np.empty((self.size, sources + 1, room), dtype),
         )
-        work = np.empty((sources, bins), self.z.dtype), powers, whitened, variances
-        compression = (levels.loudness**-s.MIXTURE_COMPRESSION).flatten().numpy()
-        weights = speech_weights(bins, levels.resolution, given).numpy()
-        sums = given.new_empty(*self.grid, (sources + 1) * self.sensors * (self.sensors + 1) // 2, 2, LANES)
+        spectral = torch.stack([levels.whitening.flatten(), levels.speech]).numpy()
         filters, projection = map(_row, current)
         demixer_kernel.sum_covariances(
-            self.z, _row(given), filters, projection, compression, SETTLED, weights, work, _row(sums)
+            self.z, given, filters, projection, levels.compression.flatten().numpy(), spectral, own, work, self._sums[0]
         )
-        return sums
+        return torch.from_numpy(self._sums)
 
-    def project(self, current: tuple[Tensor, Tensor], covariances: Tensor, sweeps: int) -> tuple[Tensor, Tensor]:
-        filters, projection = current[0].clone(memory_format=torch.contiguous_format), torch.empty_like(current[1])
-        demixer_kernel.project(_row(filters), _row(covariances), _row(projection), sweeps)
-        return filters, projection
+    def project(self, current: Demixer, weights: Tensor, sums: Tensor, sweeps: int) -> Demixer:
+        filters, projection = np.array(current[0].numpy(), order="C"), np.empty(current[1].shape, self._sums.dtype)
+        mixed = np.empty((sums.shape[1], sums.shape[3] + 3, 2, LANES), self._sums.dtype)
+        demixer_kernel.project(filters[0], _row(weights), _row(sums), projection[0], sweeps, mixed)
+        return torch.from_numpy(filters), torch.from_numpy(projection)
 
-    def misfit(self, current: tuple[Tensor, Tensor], covariances: Tensor) -> Tensor:
-        result = covariances.new_empty(*self.grid[:2], self.bins)
+    def misfit(self, current: Demixer, covariances: Tensor) -> Tensor:
+        result = covariances.new_empty(*self.grid[:2], covariances.shape[2] * LANES)
         demixer_kernel.misfit(_row(current[0]), _row(covariances), self.sources, _row(result))
         return result
 
-    def outputs(self, current: tuple[Tensor, Tensor]) -> Tensor:
-        y = np.empty((len(self.z), self.sources, self.bins), self.z.dtype)
-        demixer_kernel.demix(
-            self.z, _row(current[0]), _row(current[1] * self.levels.level.sqrt().flatten()), self.size, y
-        )
-        return torch.from_numpy(y)[None]
+    def outputs(self, current: Demixer) -> Tensor:
+        y = empty_spectra((1, len(self.z), self.sources, self.bins), current[0].dtype.to_complex())
+        demixer_kernel.demix(self.z, _row(current[0]), _row(current[1]), self.size, _with_gaps(y))
+        return y

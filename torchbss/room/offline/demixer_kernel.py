@@ -1,14 +1,33 @@
 """The loops of `plain.Segments`, compiled. Spectra are (frames, channels, bins), the rest (segments, tiles, ...)."""
 
+import math
+
 import numpy as np
 
 from torchbss.core.compiling import kernel, routine
-from torchbss.core.lane_math import log
-from torchbss.core.lanes import LANES, abs2, complexes, conj, from_pairs, maximum, real, reals, scratch, to_pairs, zero
+from torchbss.core.lane_math import exp, log
+from torchbss.core.lanes import (
+    LANES,
+    abs2,
+    complexes,
+    conj,
+    from_pairs,
+    maximum,
+    real,
+    reals,
+    scratch,
+    to_pairs,
+    total,
+    twin,
+    zero,
+)
+from torchbss.room import source_model as model
 from torchbss.room.kernel import demixer
 from torchbss.room.kernel.demixer import inner, multiply_loaded, solve_loaded, triangle
-from torchbss.room.kernel.source_model import blind
+from torchbss.room.offline.variances import NEIGHBOURS
 from torchbss.room.settings import SILENCE
+
+MARGIN = len(NEIGHBOURS) // 2
 
 
 @routine
@@ -30,27 +49,70 @@ def demix(z: np.ndarray, filters: np.ndarray, projection: np.ndarray, size: int,
 
 
 @routine
-def _sum_segment(z: np.ndarray, variances: np.ndarray, compression: np.ndarray, covariances: np.ndarray) -> None:
-    count, sensors, sources = len(z), z.shape[1], variances.shape[2]
-    heard, products = scratch(complexes(z), sensors * count), scratch(complexes(z), count)
-    weights = scratch(reals(variances), (sources + 1) * count)
-    for t in range(count):
-        weights[sources * count + t] = compression[t]
+def _inverse_variances(
+    y: np.ndarray, spectral: np.ndarray, own: float, means: np.ndarray, inverses: np.ndarray
+) -> None:
+    """1 / `variances.by_tile` for one frame. `spectral` holds the whitening and the speech weights."""
+    sources, tiles, like = len(y), spectral.shape[1] // LANES, reals(spectral)
+    power, broadband, share = scratch(like, sources), scratch(like, sources), scratch(like, sources)
+    for k in range(sources):
+        broadband[k], share[k] = 0, 0
+    for tile in range(tiles):
+        heard, weights = zero(like), reals(spectral, 1)[tile]
+        for k in range(sources):
+            whitened = abs2(from_pairs(complexes(y, k)[tile])) * reals(spectral, 0)[tile]
+            means[k, tile + MARGIN] = total(whitened)
+            power[k] = whitened + model.FLOOR
+            heard += power[k]
+        weighted_inverse = weights / heard
+        for k in range(sources):
+            broadband[k] += power[k] * weights
+            share[k] += power[k] * weighted_inverse
+    for k in range(sources):
+        log_share = math.log(total(share[k]) + model.LEAST_SHARE)
+        share[k] = model.BROADBAND * math.log(total(broadband[k])) + model.SHARE * log_share
+    for at in range(0, tiles, LANES):
+        common = zero(like)
+        for k in range(sources):
+            local = zero(like) + model.FLOOR
+            for offset, weight in enumerate(NEIGHBOURS):
+                local += reals(means, k, at + offset)[0] * (weight / LANES)
+            power[k] = local
+            common += local
+        log_common = (model.COMMON + model.LOCAL - own) * log(common)
+        for k in range(sources):
+            reals(inverses, k, at)[0] = exp(0 - (share[k] + own * log(power[k]) + log_common))
+
+
+@routine
+def _sum_segment(z: np.ndarray, weights: np.ndarray, covariances: np.ndarray) -> None:
+    """Σₜ weights[t, k, tile] z zᴴ for each k."""
+    count, sensors, classes = len(z), z.shape[1], weights.shape[1]
+    heard, spread = scratch(complexes(z), sensors * count), scratch(reals(weights), (classes + 2) * count)
+    for i in range((classes + 2) * count):
+        spread[i] = 0
     for tile in range(len(covariances)):
         for t in range(count):
             for m in range(sensors):
                 heard[m * count + t] = from_pairs(complexes(z, t, m)[tile])
-            for k in range(sources):
-                weights[k * count + t] = 1 / reals(variances, t, 0, k)[tile]
-        for i in range(sensors):
-            for j in range(i + 1):
-                for t in range(count):
-                    products[t] = heard[i * count + t] * conj(heard[j * count + t])
-                for k in range(sources + 1):
-                    entry = zero(heard)
+            for k in range(classes):
+                spread[k * count + t] = weights[t, k, tile]
+        for k in range(0, classes, 3):  # three sums share each product
+            entry, w = complexes(covariances, tile, k * triangle(sensors)), spread + k * count
+            for i in range(sensors):
+                for j in range(i + 1):
+                    a = b = c = zero(heard)
                     for t in range(count):
-                        entry += weights[k * count + t] * products[t]
-                    complexes(covariances, tile, k * triangle(sensors) + triangle(i))[j] = entry
+                        product = heard[i * count + t] * conj(heard[j * count + t])
+                        a += w[t] * product
+                        b += w[count + t] * product
+                        c += w[2 * count + t] * product
+                    entry[0] = a
+                    if k + 1 < classes:
+                        entry[triangle(sensors)] = b
+                    if k + 2 < classes:
+                        entry[2 * triangle(sensors)] = c
+                    entry = entry + 1
 
 
 @kernel
@@ -60,37 +122,60 @@ def sum_covariances(
     filters: np.ndarray,
     projection: np.ndarray,
     compression: np.ndarray,
-    elapsed: float,
-    speech_weights: np.ndarray,
-    work: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    spectral: np.ndarray,
+    own: float,
+    work: tuple[np.ndarray, np.ndarray, np.ndarray],
     covariances: np.ndarray,
 ) -> None:
-    """The talkers' power is `given` (frames, sources, bins), or if that is empty, comes from the demixer."""
-    y, powers, whitened, variances = work
-    size, sources = len(variances), len(y)
+    """The talkers' spectra are `given` (frames, sources, bins), or if that is empty, come from the demixer."""
+    y, means, weights = work
+    size, sources = len(weights), len(y)
     for segment in range(len(covariances)):
         start, end = segment * size, min(len(z), (segment + 1) * size)
         for t in range(start, end):
             if not len(given):
                 _demix(z[t], filters[segment], projection[segment], y)
-            for k in range(sources):
-                for tile in range(powers.shape[1] // LANES):
-                    power = reals(given, t, k)[tile] if len(given) else abs2(from_pairs(complexes(y, k)[tile]))
-                    reals(powers, k)[tile] = power
-            blind(powers, elapsed, speech_weights, whitened, variances[t - start])
-        _sum_segment(z[start:end], variances, compression[start:end], covariances[segment])
+            _inverse_variances(given[t] if len(given) else y, spectral, own, means, weights[t - start])
+            for tile in range(weights.shape[2]):
+                weights[t - start, sources, tile] = compression[t]
+        _sum_segment(z[start:end], weights, covariances[segment])
+
+
+@routine
+def _mix(weights: np.ndarray, sums: np.ndarray, tile: int, mixed: np.ndarray) -> None:
+    """mixed[s] = Σᵣ weights[s, r] sums[r, tile], four entries at a time. `mixed` has room for whole fours."""
+    segments, entries = len(sums), sums.shape[2]
+    gathered = scratch(complexes(sums), 4 * segments)
+    for first in range(0, entries, 4):
+        for r in range(segments):
+            for i in range(4):
+                gathered[4 * r + i] = complexes(sums, r, tile)[min(first + i, entries - 1)]
+        for s in range(segments):
+            a = b = c = d = zero(gathered)
+            for r in range(segments):
+                weight, four = weights[s, r], gathered + 4 * r
+                a += weight * four[0]
+                b += weight * four[1]
+                c += weight * four[2]
+                d += weight * four[3]
+            out = complexes(mixed, s, first)
+            out[0], out[1], out[2], out[3] = a, b, c, d
 
 
 @kernel
-def project(filters: np.ndarray, covariances: np.ndarray, projection: np.ndarray, sweeps: int) -> None:
+def project(
+    filters: np.ndarray, weights: np.ndarray, sums: np.ndarray, projection: np.ndarray, sweeps: int, mixed: np.ndarray
+) -> None:
     sources = projection.shape[2]
-    for segment in range(len(filters)):
-        for tile in range(filters.shape[1]):
-            w, gains = complexes(filters, segment, tile), complexes(projection, segment, tile)
-            for _ in range(sweeps):
-                demixer.project(
-                    w, complexes(covariances, segment, tile), gains, filters.shape[2] // sources, sources, 0
-                )
+    for tile in range(filters.shape[1]):
+        _mix(weights, sums, tile, mixed)
+        for _ in range(sweeps):
+            for one in range(0, len(filters), 2):
+                other = min(one + 1, len(filters) - 1)
+                w = twin(complexes(filters, one, tile), complexes(filters, other, tile))
+                gains = twin(complexes(projection, one, tile), complexes(projection, other, tile))
+                covariances = twin(complexes(mixed, one), complexes(mixed, other))
+                demixer.project(w, covariances, gains, filters.shape[2] // sources, sources, 0)
 
 
 @kernel

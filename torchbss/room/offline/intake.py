@@ -9,18 +9,22 @@ from torchbss.room import settings as s
 _ABOVE_NOISE, _UNDER_SPEECH = 2.0, 0.25  # a pause is near the window's least power, and well under its most
 
 
-def even_out(x: Tensor, inside: Tensor, hop: int, wanted: int) -> tuple[Tensor, Tensor]:
-    """Bring every microphone to unit power and the reference to the front. Also returns the reference's scale."""
-    energy = pad(x.square(), (0, -x.shape[-1] % hop)).unflatten(-1, (-1, hop)).sum(-1)
-    alive = (energy > s.DEAD_SENSOR * energy.amax(1, keepdim=True)).sum(-1)
-    dependable = alive[:, wanted] >= 0.9 * alive.amax(-1)
-    reference = torch.where(dependable, wanted, alive.argmax(-1))
-    order = (torch.arange(x.shape[1], device=x.device) + reference[:, None]) % x.shape[1]
-    power = energy.sum(-1, keepdim=True) / inside.sum(-1, keepdim=True).clamp(min=1)
+def centred(x: Tensor, span: int) -> Tensor:
+    """Take each microphone's offset away. Zeros, and values that stand still for `span` samples, become zeros."""
+    changes = pad((x[..., 1:] != x[..., :-1]).any(1, keepdim=True), (1, 0)).cumsum(-1, dtype=torch.int32)
+    starts = pad(changes[..., span:] == changes[..., :-span], (span + 1, span)).cumsum(-1, dtype=torch.int32)
+    sounding = (starts[..., span + 1 :] == starts[..., : -span - 1]) & (x != 0).any(1, keepdim=True)
+    sounding = sounding.to(x.dtype)
+    offsets = (x * sounding).sum(-1, keepdim=True) / sounding.sum(-1, keepdim=True).clamp(min=1)
+    return (x - offsets) * sounding
+
+
+def even_out(x: Tensor, inside: Tensor) -> tuple[Tensor, Tensor]:
+    """Bring every microphone to unit power. Also returns the first one's scale."""
+    power = x.square().sum(-1, keepdim=True) / inside.sum(-1, keepdim=True).clamp(min=1)
     power = power + s.QUIETEST_SENSOR * power.mean(1, keepdim=True)
     scale = torch.where(power > 0, power, 1).sqrt()
-    rows = torch.arange(len(x), device=x.device)[:, None]
-    return (x / scale)[rows, order], scale[rows, order[:, :1]]
+    return x / scale, scale[:, :1]
 
 
 def without_pauses(x: Tensor, size: int) -> Tensor:

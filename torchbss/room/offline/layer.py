@@ -11,10 +11,11 @@ from torch.nn.functional import pad
 
 from torchbss.core.checks import has_values, positive
 from torchbss.core.layer import RecursiveLayer
-from torchbss.core.state import map_state, named_leaves
+from torchbss.core.state import map_state, named_leaves, where_rows
 from torchbss.room import stft
 from torchbss.room.layer import Separator
-from torchbss.room.offline import compiled, plain
+from torchbss.room.offline import compiled, microphones, plain
+from torchbss.room.offline.intake import centred
 from torchbss.room.offline.smoother import Plan, smooth
 from torchbss.room.offline.tracks import Tracks, follow
 
@@ -25,7 +26,7 @@ _HOPS_TO_SETTLE = 16  # of silence, after which the first pass has no sound left
 
 
 class OfflineState(NamedTuple):
-    samples: Tensor  # (batch, sensors, overlap): the end of the last window
+    samples: Tensor  # (batch, sensors, overlap): the last sound of the last window
     tracks: Tracks
 
 
@@ -39,7 +40,7 @@ class OfflineSeparator(RecursiveLayer[OfflineState]):
         sensors: Microphones, 2 to 16.
         sources: Talkers, from 1 (denoising and dereverberation) to `sensors`.
         sample_rate: In Hz.
-        source_model: As for `Separator`, whose default it shares. It shapes the first estimates and the post-filter.
+        source_model: As for `Separator`. It shapes the first estimates and the post-filter.
         reference: The microphone whose view of each talker comes out. Another stands in for a window where it is dead.
         window_ms: The longest STFT window of the tail predictor. The demixer's is three times as long.
         block: Seconds of output from each window.
@@ -55,15 +56,18 @@ class OfflineSeparator(RecursiveLayer[OfflineState]):
         sources: int,
         sample_rate: int = 16000,
         *,
-        source_model: str | nn.Module | None = None,
+        source_model: str | nn.Module | None = "learned",
         reference: int = 0,
         window_ms: float = 64.0,
         block: float = 30.0,
         post_filter: bool = True,
         backend: str = "auto",
     ) -> None:
-        chosen = {} if source_model is None else {"source_model": source_model}
-        first_pass = Separator(sensors, sources, sample_rate, reference=reference, window_ms=window_ms, **chosen)  # type: ignore[arg-type]
+        source_model = "learned" if source_model is None else source_model
+        # Every window starts with a pass of this layer, so its checks are the ones that count.
+        first_pass = Separator(
+            sensors, sources, sample_rate, reference=reference, window_ms=window_ms, source_model=source_model
+        )
         hop = first_pass._hop
         long_hops = round(positive("block", block) * sample_rate / (_LONG_HOPS * hop))
         segment = min(_SEGMENT, max(1, long_hops // _LEAST_SEGMENTS))
@@ -72,9 +76,8 @@ class OfflineSeparator(RecursiveLayer[OfflineState]):
         past, future = (max(1, round(share * segments)) * self._grid for share in (_PAST, _FUTURE))
         super().__init__(sensors, sources, backend=backend, hop=segments * self._grid, delay=future)
         self.sample_rate, self.source_model, self._past = sample_rate, first_pass.source_model, past
-        self._window_ms = window_ms
-        taps = 32 // self.sensors + 4  # 20 at two microphones, 6 at sixteen
-        self._plan = Plan(sample_rate, hop, _LONG_HOPS * hop, segment, taps, reference, bool(post_filter))
+        self._window_ms, self._reference = window_ms, reference
+        self._plan = Plan(sample_rate, hop, _LONG_HOPS * hop, segment, bool(post_filter))
 
     @property
     def directions(self) -> Tensor:
@@ -102,27 +105,43 @@ class OfflineSeparator(RecursiveLayer[OfflineState]):
             array[:] = tensor[0].numpy()
 
     def _blocks(self, x: Tensor, state: OfflineState, loops: ModuleType) -> tuple[Tensor, OfflineState]:
-        (samples, tracks), outputs = state, []
-        fade = torch.linspace(0, 1, self._delay, dtype=x.dtype, device=x.device)
+        outputs, fade = [], torch.linspace(0, 1, self._delay, dtype=x.dtype, device=x.device)
         for block in x.split(self._hop, -1):
-            window = torch.cat([samples, block], -1)
-            samples, held = window[..., self._hop :], tracks.recent[..., self._past :]
-            y, tracks = follow(window, self._window(window, loops), tracks, self._plan.hop, self._past, self._hop)
+            held = state.tracks.recent[..., self._past :]
+            y, state = self._window(torch.cat([state.samples, block], -1), state, loops)
             outputs += [held.lerp(y[..., self._past : -self._hop], fade), y[..., -self._hop : -self._delay]]
-        return torch.cat(outputs, -1), OfflineState(samples, tracks)
+        return torch.cat(outputs, -1), state
 
-    def _window(self, x: Tensor, loops: ModuleType) -> Tensor:
-        """Separate the part of a window that has sound in it. Finding that part synchronises, once a block."""
+    def _window(self, samples: Tensor, state: OfflineState, loops: ModuleType) -> tuple[Tensor, OfflineState]:
+        """Separate the part of a window that has sound in it. Finding that part synchronises."""
+        x, overlap = centred(samples, self._plan.hop), state.samples.shape[-1]
+        sounding = x.unflatten(-1, (-1, self._grid)).any(-1).any(1)
+        edges = self._grid * torch.arange(1, sounding.shape[1] + 1, device=x.device)
+        ends = (edges * sounding).amax(-1)
         start, end = 0, x.shape[-1]
         if has_values(x):
-            sounding = x.unflatten(-1, (-1, self._grid)).any(-1).any(1).any(0).nonzero()
-            if not len(sounding) or (int(sounding[-1]) + 1) * self._grid <= self._past:
-                return 0 * x[:, : self.sources]
-            start, end = int(sounding[0]) * self._grid, (int(sounding[-1]) + 1) * self._grid
+            start, end = self._grid * int(sounding.any(0).byte().argmax()), int(ends.max())
+            if end <= self._past:
+                return 0 * x[:, : self.sources], state
+        y = pad(self._separate(x[..., start:end], loops), (start, x.shape[-1] - end))
+        y = (y.unflatten(-1, (-1, self._grid)) * sounding[:, None, :, None]).flatten(-2)
+        y, tracks = follow(x, y, state.tracks, self._plan, slice(self._past, end))
+
+        # Digital silence does not push the last sound out of the next window's past.
+        rows, first = torch.arange(len(x), device=x.device), (ends - self._past).clamp(0, self._hop) // self._grid
+        samples, recent = (signal.unfold(-1, overlap, self._grid)[rows, :, first] for signal in (samples, y))
+        return y, where_rows(ends > self._past, OfflineState(samples, tracks._replace(recent=recent)), state)
+
+    def _separate(self, x: Tensor, loops: ModuleType) -> Tensor:
+        """Separate together the rows that can rely on equally many microphones."""
+        order, counts = microphones.ranked(x, self._plan.hop, self._reference, self.sources)
         first_pass = partial(self._first_pass, backend="torch" if loops is plain else "numba")
-        return pad(
-            smooth(x[..., start:end], self._plan, loops, first_pass, self.source_model), (start, x.shape[-1] - end)
-        )
+        usable = counts.tolist() if has_values(x) else [self.sensors] * len(x)
+        y = x.new_zeros(len(x), self.sources, x.shape[-1])
+        for count in set(usable):
+            rows = torch.tensor([row for row, own in enumerate(usable) if own == count], device=x.device)
+            y[rows] = smooth(x[rows[:, None], order[rows, :count]], self._plan, loops, first_pass, self.source_model)
+        return y
 
     def _first_pass(self, x: Tensor, backend: str) -> Tensor:
         """The causal separator's outputs, after it has heard the opening once already."""
@@ -131,7 +150,7 @@ class OfflineSeparator(RecursiveLayer[OfflineState]):
         x = x.take_along_dim((time + onset) % len(time), -1)
         opening = pad(x[..., : self._past], (0, _HOPS_TO_SETTLE * hop))[..., : self._past]
         causal = Separator(
-            self.sensors,
+            x.shape[1],
             self.sources,
             self.sample_rate,
             source_model=self.source_model,

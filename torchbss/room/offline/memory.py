@@ -25,10 +25,6 @@ def window(counts: Tensor, duration: float, spans: tuple[float, float], *, held_
     return weights / (weights @ counts.mT).mT[..., None].clamp(min=_FARTHEST)
 
 
-def mix(weights: Tensor, covariances: Tensor) -> Tensor:
-    return (weights @ covariances.flatten(2)).view(covariances.shape)
-
-
 def choose(counts: Tensor, duration: float, misfit: Callable[[Tensor], Tensor]) -> Tensor:
     """Blend the candidates by cross-validation: each segment judges demixers that were fitted without it.
 

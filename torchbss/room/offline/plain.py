@@ -4,12 +4,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchbss.core.lanes import LANES
 from torchbss.room import demixer
 from torchbss.room import settings as s
+from torchbss.room.offline import variances
 from torchbss.room.offline.spectra import Levels, power_of
-from torchbss.room.source_model import Frame, blind
 
-NEIGHBOURS = 16  # bins to either side in the blind variances
+Demixer = tuple[Tensor, Tensor]  # filters and projections
 SETTLED = 20.0  # the seconds that a source model is told have elapsed
 _BINS_A_PASS = 64  # bounds the memory of the stacked regressors
 
@@ -31,47 +32,49 @@ def regress(inputs: Tensor, targets: Tensor, weights: Tensor, precision: Tensor,
     return torch.cat(fitted, 1).permute(0, 2, 3, 1)
 
 
+def take_tiles(values: Tensor, tiles: slice) -> Tensor:
+    """The part of a demixer or of covariances that belongs to some tiles of bins."""
+    return values.unflatten(2, (-1, LANES))[:, :, tiles].flatten(2, 3)
+
+
 class Segments:
     """Spectra cut into segments of `size` frames, each with its own demixer.
 
-    Covariances are real tensors (batch, segments, ...) that may be mixed along the segment axis. A demixer is a pair
-    of filters and projections.
+    Covariances are real tensors (batch, segments, ...) that may be mixed along the segment axis.
     """
 
     def __init__(self, z: Tensor, levels: Levels, sources: int, size: int) -> None:
         self.levels, self.sources, self.size, self.frames = levels, sources, size, z.shape[1]
-        self.z = self._cut(z * levels.level.rsqrt())  # (batch, segments, bins, sensors, size)
+        self.z = self._cut(z)  # (batch, segments, bins, sensors, size)
 
     def _cut(self, values: Tensor) -> Tensor:
         return pad(values, (0, 0, 0, 0, 0, -self.frames % self.size)).unflatten(1, (-1, self.size)).transpose(2, 4)
 
-    def start(self) -> tuple[Tensor, Tensor]:
+    def start(self) -> Demixer:
         filters = demixer.initial_filters(self.z.shape[3], self.sources, self.z.real).expand(*self.z.shape[:3], -1, -1)
         return filters, torch.ones_like(filters[..., 0, :])
 
-    def covariances_given(self, power: Tensor) -> Tensor:
-        """For talkers of `power` (batch, frames, sources, bins), in the input's units."""
+    def covariances_given(self, talkers: Tensor, own: float) -> Tensor:
+        """For `talkers` (batch, frames, sources, bins). `own` is as in `variances.by_tile`."""
         levels = self.levels
-        elapsed = torch.full_like(levels.level, SETTLED)
-        frames = Frame(
-            power / levels.level, 0 * levels.average, levels.mixture, levels.average, elapsed, levels.resolution
-        )
-        compression = (levels.loudness**-s.MIXTURE_COMPRESSION).expand_as(levels.mixture)
-        weights = self._cut(torch.cat([1 / blind(frames, NEIGHBOURS)[0], compression], 2))
+        inverses = 1 / variances.by_tile(power_of(talkers) * levels.whitening, levels.speech, own)
+        by_tile = torch.cat([inverses, levels.compression.expand_as(inverses[:, :, :1])], 2)
+        weights = self._cut(by_tile.repeat_interleave(LANES, -1))
         z = self.z[:, :, :, None]
         return torch.view_as_real((z * weights[..., None, :]) @ z.mH)
 
-    def covariances(self, current: tuple[Tensor, Tensor]) -> Tensor:
+    def covariances(self, current: Demixer, own: float) -> Tensor:
         """For the talkers that the `current` demixer gives."""
-        return self.covariances_given(power_of(self.outputs(current)))
+        return self.covariances_given(self.outputs(current), own)
 
-    def project(self, current: tuple[Tensor, Tensor], covariances: Tensor, sweeps: int) -> tuple[Tensor, Tensor]:
-        filters = current[0]
+    def project(self, current: Demixer, weights: Tensor, sums: Tensor, sweeps: int) -> Demixer:
+        """Improve each segment's demixer on its own mix, by `weights` (batch, segments, segments), of all `sums`."""
+        filters, covariances = current[0], (weights @ sums.flatten(2)).view(sums.shape)
         for _ in range(sweeps):
             filters, steering = demixer.project(filters, torch.view_as_complex(covariances))
         return filters, steering[..., 0, :]
 
-    def misfit(self, current: tuple[Tensor, Tensor], covariances: Tensor) -> Tensor:
+    def misfit(self, current: Demixer, covariances: Tensor) -> Tensor:
         """Σₖ log wₖᴴ Vₖ wₖ - log det Wᴴ Φ W, (batch, segments, bins): how dependent the outputs still are."""
         filters, matrices = current[0], demixer.loaded(torch.view_as_complex(covariances))
         columns = filters.mT[..., None]
@@ -80,7 +83,7 @@ class Segments:
         pivots = torch.linalg.lu_factor_ex(gram).LU.diagonal(dim1=-2, dim2=-1).abs()
         return (own.log() - pivots.log()).sum(-1)
 
-    def outputs(self, current: tuple[Tensor, Tensor]) -> Tensor:
-        """(batch, frames, sources, bins), in the input's units."""
+    def outputs(self, current: Demixer) -> Tensor:
+        """(batch, frames, sources, bins)."""
         y = (current[0].mH @ self.z) * current[1][..., None]
-        return y.transpose(2, 4).flatten(1, 2)[:, : self.frames] * self.levels.level.sqrt()
+        return y.transpose(2, 4).flatten(1, 2)[:, : self.frames]
