@@ -5,7 +5,8 @@ from scipy.signal import resample_poly
 
 from torchbss import OfflineSeparator, Separator
 from torchbss.evaluate import best_order, sdr, si_sdr
-from torchbss.room.offline import compiled, demixing, memory, plain, tracks
+from torchbss.room.offline import compiled, demixing, directions, memory, plain, turns
+from torchbss.room.offline.spectra import Levels, to_spectra
 
 
 def in_a_room(dry, seed, sensors=3):
@@ -59,14 +60,14 @@ def test_a_talker_who_jumps_is_followed(dry):
 
 @pytest.mark.parametrize("source_model", ["blind", "learned"])
 def test_talkers_keep_their_tracks_through_windows_turns_and_pauses(dry, source_model):
-    turns = [1, None, None, 0, 1, None, None, 1, 0, 0, 0, None, None, 1]
-    talk = torch.zeros(2, len(turns), 48_000)
-    for turn, talker in enumerate(turns):
+    speakers = [1, None, None, 0, 1, None, None, 1, 0, 0, 0, None, None, 1]
+    talk = torch.zeros(2, len(speakers), 48_000)
+    for turn, talker in enumerate(speakers):
         if talker is not None:
             talk[talker, turn] = dry[talker, turn % 4 * 48_000 :][:48_000]
     y = OfflineSeparator(3, 2, block=5, source_model=source_model)(in_a_room(talk.flatten(1), seed=2))
-    energy = y.unflatten(-1, (len(turns), -1)).square().sum(-1)
-    spoken = [(talker, energy[:, turn]) for turn, talker in enumerate(turns) if talker is not None]
+    energy = y.unflatten(-1, (len(speakers), -1)).square().sum(-1)
+    spoken = [(talker, energy[:, turn]) for turn, talker in enumerate(speakers) if talker is not None]
     assert {(talker, int(tracks.argmax())) for talker, tracks in spoken} in ({(0, 0), (1, 1)}, {(0, 1), (1, 0)})
     assert max(tracks.min() / tracks.max() for _, tracks in spoken) < 0.1
 
@@ -88,6 +89,16 @@ def test_two_talkers_who_share_their_pauses_are_not_merged(mixture, dry):
     assert best_order(y[:, :48_000], dry[:, :48_000], sdr).scores.min() > 4
 
 
+def test_a_talker_who_returns_on_another_idle_output_is_moved_back(dry):
+    talk = torch.zeros(3, 4, 30_720)
+    for turn, talker in enumerate([0, 1, 2, 0]):
+        talk[talker, turn] = dry[turn % 2, turn * 40_000 :][:30_720]
+    wrong = torch.cat([talk[:, :3], talk[[1, 0, 2], 3:]], 1).flatten(1)[None]
+    u = to_spectra(in_a_room(talk.flatten(1), seed=5)[None], 256)
+    mended = turns.by_place(wrong, to_spectra(wrong, 256), u, Levels(u, 15.625), 256, 30)
+    assert si_sdr(mended[0], talk.flatten(1)).min() > 20
+
+
 def test_a_band_that_the_first_estimates_swapped_goes_back_to_its_talker(dry):
     talkers = dry[:, :96_000]
     spectra = torch.fft.rfft(talkers)
@@ -100,13 +111,14 @@ def test_a_band_that_the_first_estimates_swapped_goes_back_to_its_talker(dry):
 
 def test_exchanges_find_any_order():
     order = torch.stack([torch.randperm(5, generator=torch.Generator().manual_seed(seed)) for seed in range(20)])
-    assert torch.equal(tracks._best_order(torch.eye(5)[order]), order)
+    assert torch.equal(directions.best_order(torch.eye(5)[order]), order)
 
 
-def test_the_backends_agree_on_speech(mixture):
+@pytest.mark.parametrize("sources", [2, 3])
+def test_the_backends_agree_on_speech(mixture, sources):
     x = torch.from_numpy(resample_poly(mixture[:3, :40_000].numpy(), 1, 8, axis=-1))
-    fast, slow = (OfflineSeparator(3, 2, 2000, backend=backend)(x) for backend in ("numba", "torch"))
-    assert si_sdr(fast, slow).min() > 40
+    fast, slow = (OfflineSeparator(3, sources, 2000, block=3, backend=backend)(x) for backend in ("numba", "torch"))
+    assert si_sdr(fast.flatten(), slow.flatten()) > 40
 
 
 def test_a_long_pause_between_turns_does_not_put_both_talkers_on_one_track(dry):

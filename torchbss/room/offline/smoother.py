@@ -13,6 +13,7 @@ from torchbss.room.offline.intake import even_out, without_pauses
 from torchbss.room.offline.masking import post_filter
 from torchbss.room.offline.merging import merging
 from torchbss.room.offline.spectra import Levels, power_of, to_signal, to_spectra, total_power
+from torchbss.room.offline.turns import by_place
 from torchbss.room.source_model import SourceModel
 from torchbss.room.stft import OVERLAP
 
@@ -39,7 +40,10 @@ def smooth(
     u = to_spectra(x, plan.hop)
     levels = Levels(u, plan.sample_rate / (OVERLAP * plan.hop))
     y = first_pass(without_pauses(x, plan.segment * plan.long_hop)) * inside
-    z = dereverberate(u, total_power(to_spectra(y, plan.hop)), levels, loops)
+    estimates = to_spectra(y, plan.hop)
+    if y.shape[1] > 2:
+        y = by_place(y, estimates, u, levels, plan.hop, plan.segment * plan.long_hop // plan.hop)
+    z = dereverberate(u, total_power(estimates), levels, loops)
     dry = to_signal(z, plan.hop, x.shape[-1]) * inside
     y = demix(dry, y, plan.long_hop, plan.segment, plan.sample_rate, loops)
     y = merging(to_spectra(y * inside, plan.hop), levels, loops) @ y

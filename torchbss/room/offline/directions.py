@@ -1,0 +1,35 @@
+"""Know a talker by place: the phase with which they reach each sensor, complex (batch, talkers, sensors, bins)."""
+
+import torch
+from torch import Tensor
+
+HIGHEST = 4000.0  # Hz. A few seconds of speech leave the bands above empty, or on the wrong output.
+_SAME_PLACE = 0.5  # the similarity of two directions above which they speak for one talker
+
+
+def unit(values: Tensor) -> Tensor:
+    return values * (values.real.square() + values.imag.square() + 1e-12).rsqrt()
+
+
+def nearness(known: Tensor, seen: Tensor) -> Tensor:
+    """(batch, known, seen): above zero for one place, under it for two, and nearer zero the shorter `known` is."""
+    sensors = known.shape[2]
+    coherence = torch.einsum("bkmf,bjmf->bkjf", known, seen.conj()).abs().square().mean(-1)
+    own = known.abs().square().sum(2).mean(-1, keepdim=True)
+    return ((coherence - own) / (sensors - 1) - _SAME_PLACE * own) / sensors
+
+
+def best_order(scores: Tensor) -> Tensor:
+    """An output for each track, by repeating the best exchange of two. An exact solver would need the host."""
+    count = scores.shape[-1]
+    index = torch.arange(count, device=scores.device)
+    order = index.expand(len(scores), -1)
+    for _ in range(2 * (count - 1)):
+        table = scores.take_along_dim(order[:, None], -1)
+        change = table - table.diagonal(dim1=1, dim2=2)[..., None]
+        best = (change + change.mT).flatten(1).argmax(-1, keepdim=True)
+        first, second = best // count, best % count
+        order = order.take_along_dim(
+            torch.where(index == first, second, torch.where(index == second, first, index)), -1
+        )
+    return order

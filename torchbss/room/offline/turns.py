@@ -1,0 +1,49 @@
+"""Keep a talker on one output within a window.
+
+While one of three talkers speaks, a stream forgets which idle output was whose, and the next talker may take either.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchbss.room.offline.directions import HIGHEST, best_order, nearness, unit
+from torchbss.room.offline.spectra import Levels, power_of
+
+_BINS = 64
+_AHEAD = 4  # segments of a turn that say where it comes from
+_AUDIBLE = 0.1  # of the input's mean power
+_HOLD, _INERTIA = 4.0, 0.02  # the worth of staying on a track, for an output that has just spoken and for any
+
+
+def by_place(y: Tensor, estimates: Tensor, u: Tensor, levels: Levels, hop: int, size: int) -> Tensor:
+    """Let idle outputs `y` (batch, sources, time) trade tracks at multiples of `size` frames, to match where each
+    track was heard from. `estimates` are their spectra, and `u` the input's.
+    """
+    (batch, sources, time), low = y.shape, min(u.shape[-1], int(HIGHEST / levels.resolution))
+    bins, segments = torch.arange(_BINS, device=y.device) * low // _BINS, time // (size * hop)
+
+    def cut(spectra: Tensor) -> Tensor:
+        some = spectra.detach()[:, : segments * size].index_select(-1, bins) * levels.level.detach().rsqrt()
+        return some.unflatten(1, (segments, size))
+
+    heard, own = cut(u), cut(estimates)
+    crossed = torch.einsum("bstmf,bstkf->bskmf", heard, own.conj())
+    energy = power_of(own).sum((2, 4))
+    usual = size * levels.average.detach().index_select(-1, bins).sum(-1)
+    activity = (energy / (energy + _AUDIBLE * (usual + energy.sum(-1, keepdim=True)))).square()
+    coming = unit(pad(crossed, (0, 0, 0, 0, 0, 0, 0, _AHEAD - 1)).unfold(1, _AHEAD, 1).sum(-1))
+    ahead = pad(energy, (0, 0, 0, _AHEAD - 1)).unfold(1, _AHEAD, 1).sum(-1)
+    starting = ahead / (ahead.sum(-1, keepdim=True) + _AUDIBLE * usual)
+    hold = _HOLD * pad(activity, (0, 0, 1, 0)) + _INERTIA
+
+    rows, outputs = torch.arange(batch, device=y.device)[:, None], torch.arange(sources, device=y.device)
+    known, order, orders = torch.zeros_like(coming[:, 0]), outputs.expand(batch, -1), []
+    for segment in range(segments):
+        staying = (order[..., None] == outputs) * hold[:, segment, None]
+        order = best_order(staying + nearness(known, coming[:, segment]) * starting[:, segment, None])
+        rate = 0.3 * activity[rows, segment, order, None, None]
+        known = known + rate * (coming[rows, segment, order] - known)
+        orders.append(order)
+    index = torch.stack(orders, -1)[..., None]
+    return y.unflatten(-1, (segments, -1)).take_along_dim(index, 1).flatten(-2)
