@@ -29,7 +29,7 @@ TAIL_PRIOR, TAIL_PRIOR_DECAY = 0.15, 0.8  # the variance of a tap, and its fall 
 NOISE_TALKERS, NOISE_RESIDUAL, NOISE_MIXTURE, NOISE_AVERAGE = 0.55, 0.1, 0.11, 0.003
 
 # At age t the covariances forget at least the share HASTE / (t + HASTE + PATIENCE) of their content a frame.
-HASTE, PATIENCE = 4.6, 9.0
+HASTE, PATIENCE = 4.6, 2.0
 MIXTURE_COMPRESSION = 0.22  # loud frames count less in the mixture's covariance
 MIXTURE_FLOOR = 3e-3
 LEAST_VARIANCE = 1e-10
