@@ -1,15 +1,13 @@
 """Dry talkers for the recipes' simulated mixtures, from any folder of speech."""
 
-from collections import defaultdict
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 import torch
-from scipy.signal import resample_poly
 from torch import Tensor
 
-from torchbss.corpus import find_recordings, read_audio
+from torchbss.lightning.mixing_speech import files_by_speaker, first_channel
 
 SAMPLE_RATE = 16000
 
@@ -20,11 +18,7 @@ def draw_talkers(folder: Path | str, runs: int, talkers: int, samples: int, seed
     Each subfolder of `folder` is one speaker, and so is each file that lies directly in it. The talkers of a run are
     distinct speakers. A passage is cut at random from a speaker's files joined end to end, repeated if too short.
     """
-    files: dict[str, list[Path]] = defaultdict(list)
-    if not Path(folder).is_dir():
-        raise ValueError(f"{folder} is not a folder; pass one that holds a subfolder or a file for each speaker")
-    for recording in find_recordings(Path(folder)):
-        files[recording.id.split("/")[0]].append(recording.path)
+    files = files_by_speaker(folder)
     if len(files) < talkers:
         raise ValueError(
             f"{talkers} talkers need as many speakers, and {folder} has {len(files)}; "
@@ -33,7 +27,7 @@ def draw_talkers(folder: Path | str, runs: int, talkers: int, samples: int, seed
 
     @cache
     def speech_of(speaker: str) -> np.ndarray:
-        return np.concatenate([_first_channel(path) for path in files[speaker]])
+        return np.concatenate([first_channel(path, SAMPLE_RATE) for path in files[speaker]])
 
     random = np.random.default_rng(seed)
     passages = np.empty((runs, talkers, samples), np.float32)
@@ -46,8 +40,3 @@ def draw_talkers(folder: Path | str, runs: int, talkers: int, samples: int, seed
                 raise ValueError(f"{Path(folder, speaker)} is silent for {samples} samples; trim or remove its files")
             passages[run, talker] = (passage - passage.mean()) / passage.std()
     return torch.from_numpy(passages)
-
-
-def _first_channel(path: Path) -> np.ndarray:
-    audio, rate = read_audio(path)
-    return audio[0] if rate == SAMPLE_RATE else resample_poly(audio[0], SAMPLE_RATE, rate)

@@ -7,12 +7,17 @@ from torchbss.evaluate.drifting_channels import DriftingChannels, mse_db, oracle
 from torchbss.evaluate.instantaneous import mix_moving, random_mixing, rotating_mixing
 from torchbss.evaluate.metrics import best_order, sdr, si_sdr
 from torchbss.evaluate.moving_mixtures import align_columns, mixing_error, moving_mixture
+from torchbss.evaluate.rooms import Room, draw_room
+from torchbss.evaluate.rooms_scenes import Conditions, simulate_scene
 
 __all__ = [
+    "Conditions",
     "DriftingChannels",
+    "Room",
     "align_columns",
     "best_order",
     "convolve",
+    "draw_room",
     "intersymbol_interference",
     "minimum_phase_channels",
     "mix_moving",
@@ -28,6 +33,7 @@ __all__ = [
     "signal_to_interference",
     "simulate_drifting_channels",
     "simulate_qam",
+    "simulate_scene",
     "simulate_semi_nonlinear",
     "symbol_error_rate",
 ]

@@ -36,18 +36,21 @@ class Speakers:
         return np.stack(passages)
 
 
-def split_speakers(folder: Path | str, held_out: float, talkers: int) -> tuple[Speakers, Speakers]:
-    """The speakers to train on, and the share `held_out` to validate on. Both have at least `talkers` speakers.
-
-    Each subfolder of `folder` is one speaker, and so is each file that lies directly in it.
-    """
+def files_by_speaker(folder: Path | str) -> dict[str, list[Path]]:
+    """Each subfolder of `folder` is one speaker, and so is each file that lies directly in it."""
     if not Path(folder).is_dir():
         raise ValueError(f"{folder} is not a folder; pass one that holds a subfolder or a file for each speaker")
-    if not 0 < held_out < 1:
-        raise ValueError(f"held_out must be a share between 0 and 1, got {held_out}")
     files: dict[str, list[Path]] = defaultdict(list)
     for recording in find_recordings(Path(folder)):
         files[recording.id.split("/")[0]].append(recording.path)
+    return files
+
+
+def split_speakers(folder: Path | str, held_out: float, talkers: int) -> tuple[Speakers, Speakers]:
+    """The speakers to train on, and the share `held_out` to validate on. Both have at least `talkers` speakers."""
+    if not 0 < held_out < 1:
+        raise ValueError(f"held_out must be a share between 0 and 1, got {held_out}")
+    files = files_by_speaker(folder)
     count = max(talkers, round(held_out * len(files)))
     if len(files) < count + talkers:
         raise ValueError(
@@ -62,10 +65,10 @@ def _passage(files: list[Path], samples: int, sample_rate: int, random: np.rando
     """Files joined end to end, from a random point in the first."""
     for _ in range(_ATTEMPTS):
         index = random.integers(len(files))
-        first = _first_channel(files[index], sample_rate)
+        first = first_channel(files[index], sample_rate)
         pieces = [first[random.integers(len(first)) :]]
         while sum(map(len, pieces)) < samples:
-            pieces.append(_first_channel(files[(index + len(pieces)) % len(files)], sample_rate))
+            pieces.append(first_channel(files[(index + len(pieces)) % len(files)], sample_rate))
         passage = np.concatenate([piece[:samples] for piece in pieces])[:samples]
         if passage.std() > 0:
             return passage
@@ -73,6 +76,6 @@ def _passage(files: list[Path], samples: int, sample_rate: int, random: np.rando
 
 
 @lru_cache(_FILES_IN_MEMORY)
-def _first_channel(path: Path, sample_rate: int) -> np.ndarray:
+def first_channel(path: Path, sample_rate: int) -> np.ndarray:
     audio, rate = read_audio(path)
     return audio[0].copy() if rate == sample_rate else resample_poly(audio[0], sample_rate, rate)
