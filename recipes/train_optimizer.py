@@ -8,12 +8,12 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-MOMENTUM, AVERAGING, STEPS_A_BASIS = 0.9, 0.99, 20
+MOMENTUM, AVERAGING = 0.9, 0.99
 
 
 class Soap(torch.optim.Optimizer):
-    def __init__(self, parameters: Iterable[Tensor], lr: float, weight_decay: float) -> None:
-        super().__init__(parameters, {"lr": lr, "weight_decay": weight_decay})
+    def __init__(self, parameters: Iterable[Tensor], lr: float, weight_decay: float, steps_a_basis: int = 20) -> None:
+        super().__init__(parameters, {"lr": lr, "weight_decay": weight_decay, "steps_a_basis": steps_a_basis})
 
     @torch.no_grad()
     def step(self) -> None:  # type: ignore[override]
@@ -21,17 +21,17 @@ class Soap(torch.optim.Optimizer):
             for parameter in group["params"]:
                 if parameter.ndim == 2:
                     parameter *= 1 - group["lr"] * group["weight_decay"]
-                direction = _direction(torch.atleast_2d(parameter.grad), self.state[parameter])
+                direction = _direction(torch.atleast_2d(parameter.grad), self.state[parameter], group["steps_a_basis"])
                 parameter -= group["lr"] * direction.view_as(parameter)
 
 
-def _direction(gradient: Tensor, state: dict) -> Tensor:
+def _direction(gradient: Tensor, state: dict, steps_a_basis: int) -> Tensor:
     if not state:
         state.update(steps=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
         state["covariances"] = [gradient.new_zeros(size, size) for size in gradient.shape]
     for covariance, side in zip(state["covariances"], (gradient, gradient.T), strict=True):
         covariance.addmm_(side, side.T, beta=AVERAGING, alpha=1 - AVERAGING)
-    if state["steps"] % STEPS_A_BASIS == 0:
+    if state["steps"] % steps_a_basis == 0:
         # Eigenvectors come sorted, so each entry of `square` stays with a direction of like curvature.
         state["bases"] = [torch.linalg.eigh(each.double())[1].to(each.dtype) for each in state["covariances"]]
     state["steps"] += 1

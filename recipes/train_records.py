@@ -22,13 +22,15 @@ from tqdm import trange
 
 import torchbss
 from torchbss.core.state import map_state
-from torchbss.evaluate.rooms_scenes import Scene, simulate_scene
+from torchbss.evaluate.rooms_scenes import Conditions, Scene, simulate_scene
 from torchbss.lightning.mixing_speech import Speakers, split_speakers
 from torchbss.room import BlindSourceModel, Frame, SourceModel, stft
 from torchbss.room.kernel.row import frame_loop
 from torchbss.room.kernel.step import LEVEL
 from torchbss.room.learned import LearnedSourceModel
 from torchbss.room.learned_features import BANDS, CONTRASTS, FEATURES, PAST, YOUTH_SPANS, describe, layout_for
+from torchbss.room.offline import smoother
+from torchbss.room.offline.masking import post_filter
 
 RATE, HOP, RESOLUTION = 16000, 256, 15.625
 SEGMENTS, SEGMENT_FRAMES = 3, 256  # a scene is 12.3 s. Outputs are matched with talkers anew in each segment.
@@ -68,10 +70,13 @@ RECORD = np.dtype(
 )
 
 
-def draw_scene(speakers: Speakers, random: np.random.Generator) -> tuple[Scene, int, int]:
+def draw_scene(
+    speakers: Speakers, random: np.random.Generator, segments: int = SEGMENTS, conditions: Conditions | None = None
+) -> tuple[Scene, int, int]:
     """A scene, the number of outputs to ask for, and its sample rate."""
     sensors, sources, talkers = list(SETUPS)[random.choice(len(SETUPS), p=list(SETUPS.values()))]
-    scene = simulate_scene(speakers.draw(talkers, FRAMES * HOP, RATE, random), sensors, RATE, random)
+    speech = speakers.draw(talkers, segments * SEGMENT_FRAMES * HOP, RATE, random)
+    scene = simulate_scene(speech, sensors, RATE, random, conditions)
     if random.random() < NARROWBAND:
         return Scene(*(resample_poly(signal, 1, 2, axis=-1) for signal in scene)), sources, RATE // 2
     return scene, sources, RATE
@@ -103,21 +108,25 @@ def run_causal(x: np.ndarray, sources: int, rate: int, model: SourceModel) -> tu
     return frame, y[:, layer._delay :], torch.from_numpy(scales[:FRAMES])
 
 
-def run_offline(x: np.ndarray, sources: int, rate: int, model: SourceModel) -> tuple[Frame, np.ndarray, None]:
-    """The frames that `OfflineSeparator` shows its post-filter, and its unmasked outputs."""
+class _Watcher(SourceModel):
+    """Keeps the frames that it is shown, and masks nothing."""
 
-    def unmasked(frames: Frame, state: Any) -> tuple[Tensor, Tensor, Any]:
+    def over_frames(self, frames: Frame, state: Any) -> tuple[Tensor, Tensor, Any]:
+        self.frames = frames
         return frames.talkers, torch.ones_like(frames.talkers), state
 
-    with patch.object(model, "over_frames", side_effect=unmasked) as post_filter:
+
+def run_offline(x: np.ndarray, sources: int, rate: int, model: SourceModel) -> tuple[Frame, np.ndarray, None]:
+    """The frames that `OfflineSeparator` shows its post-filter, and its unmasked outputs."""
+    watcher = _Watcher()
+    with patch.object(smoother, "post_filter", lambda *given: post_filter(*given[:-1], watcher)):  # type: ignore[call-arg]
         y = torchbss.OfflineSeparator(len(x), sources, rate, source_model=model)(torch.from_numpy(x))
-    frames = post_filter.call_args.args[0]
-    return Frame._make([*(field[:, :FRAMES] for field in frames[:-1]), RESOLUTION]), y.numpy(), None
+    return Frame._make([*(field[:, :FRAMES] for field in watcher.frames[:-1]), RESOLUTION]), y.numpy(), None
 
 
 def targets(y: np.ndarray, scene: Scene, rate: int) -> tuple[np.ndarray, np.ndarray]:
     """For each output: the part of it that its dry talker explains, and that talker's early sound."""
-    taps, length = round(FILTER_SECONDS * rate), y.shape[1] // SEGMENTS
+    taps, length = round(FILTER_SECONDS * rate), SEGMENT_FRAMES * HOP * rate // RATE
     size, wanted, early = next_fast_len(length + 2 * taps, real=True), np.zeros_like(y), np.zeros_like(y)
     padded = np.pad(scene.dry, ((0, 0), (taps, 0)))
     for start in range(0, y.shape[1], length):

@@ -38,7 +38,7 @@ def word_errors(spoken: Sequence[str], heard: Sequence[str]) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("models", nargs="+", help="names on the Hugging Face hub")
-    parser.add_argument("--source-model", default="blind", choices=["blind", "learned"])
+    parser.add_argument("--source-model", default="learned", choices=["blind", "learned"])
     given = parser.parse_args()
     logging.set_verbosity_error()
     (microphones, rate), (dry, _) = read_audio(MIXTURE), read_audio(DRY_TALKERS)

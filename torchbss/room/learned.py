@@ -1,20 +1,19 @@
 """The learned source model, and its weights on disk."""
 
-import os
-import zipfile
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchbss.room.learned_features import BANDS, PAST, band_of_bin, describe, layout_for
 from torchbss.room.learned_network import NARROW, WIDE, Network, mask_and_log_variance
+from torchbss.room.learned_offline import OfflineNetwork
+from torchbss.room.learned_weights import load_weights, save_weights
 from torchbss.room.source_model import Frame, SourceModel, blind, reach
 
 SHIPPED_WEIGHTS = Path(__file__).parents[1] / "data" / "source-model.npz"
-FORMAT_VERSION = 1
+SHIPPED_OFFLINE_WEIGHTS = SHIPPED_WEIGHTS.with_name("offline-network.npz")
 BLEND_SPAN = 1.5  # seconds
 _FRAMES_AT_ONCE = 64  # bounds the memory of `over_frames`
 
@@ -30,16 +29,23 @@ class LearnedSourceModel(SourceModel):
 
     Args:
         weights: A file that `save` wrote, by default the one in the package. None leaves all weights zero.
+        offline_weights: A file that `OfflineNetwork.save` wrote. That network then replaces the masks in the offline
+            post-filter. By default the package's goes with the package's `weights`, and other `weights` have none.
     """
 
-    def __init__(self, weights: Path | str | None = SHIPPED_WEIGHTS) -> None:
+    def __init__(
+        self, weights: Path | str | None = SHIPPED_WEIGHTS, *, offline_weights: Path | str | None = None
+    ) -> None:
         super().__init__()
         self.network = Network()
         # The exponents of the network's variance, the blind variance and the mask: when settled, and at the start.
         # The network may take unseparated outputs for one talker, and a firm mask would then delete the other's words.
         self.blend = nn.Parameter(torch.tensor([[0.5, 0.2, 0.85], [0.25, 0.6, 0.3]]))
         if weights is not None:
-            self._load(Path(weights))
+            load_weights(self.state_dict(), weights, "source model")
+        if offline_weights is None and weights == SHIPPED_WEIGHTS:
+            offline_weights = SHIPPED_OFFLINE_WEIGHTS
+        self.offline_network = None if offline_weights is None else OfflineNetwork(offline_weights)
 
     def initial_state(self, like: Tensor, resolution: float) -> Memory:
         batch, sources, bins = like.shape
@@ -75,29 +81,8 @@ class LearnedSourceModel(SourceModel):
         return variance, (of_mask * mask.log()).exp(), Memory(past, wide, narrow)
 
     def save(self, path: Path | str) -> None:
-        """Write the weights in float16 as a NumPy archive, which holds no code."""
-        arrays = {name: weight.half().numpy(force=True) for name, weight in self.state_dict().items()}
-        if not all(np.isfinite(array).all() for array in arrays.values()):
-            raise ValueError(f"{path} was not written: a weight is NaN or too large; train with a lower learning rate")
-        unfinished = Path(f"{path}.part")
-        with unfinished.open("wb") as file:
-            np.savez(file, allow_pickle=False, format_version=FORMAT_VERSION, **arrays)
-        os.replace(unfinished, path)
-
-    def _load(self, path: Path) -> None:
-        try:
-            with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                arrays = {name: torch.from_numpy(archive[name]) for name in archive}
-        except (ValueError, TypeError, zipfile.BadZipFile) as error:
-            raise ValueError(f"{path} holds no source model ({error}); pass a file that save() wrote") from error
-        version = arrays.pop("format_version", torch.tensor(0)).tolist()
-        shapes = {name: weight.shape for name, weight in self.state_dict().items()}
-        if version != FORMAT_VERSION or shapes != {name: array.shape for name, array in arrays.items()}:
-            raise ValueError(
-                f"{path} does not hold a source model of format version {FORMAT_VERSION} (its version is {version}); "
-                "pass a file that save() of this release wrote"
-            )
-        self.load_state_dict(arrays)
+        """Write the causal network's weights in float16 as a NumPy archive, which holds no code."""
+        save_weights(self.state_dict(), path)
 
 
 def _select(frame: Frame, times: slice | None) -> Frame:

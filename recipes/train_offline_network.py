@@ -1,0 +1,170 @@
+"""Fit the offline post-filter's network to the records that train_offline_records.py wrote.
+
+python recipes/train_offline_network.py OUT.npz RECORDS... --validation RECORDS --steps 3000 [--start FILE]
+"""
+
+import argparse
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+from train_optimizer import Soap
+from train_records import HOP, RATE
+
+from torchbss.room.learned_offline import Layer, OfflineNetwork
+from torchbss.room.learned_offline_features import Setting, View, setting_of, view_of
+from torchbss.room.offline.spectra import Levels, power_of
+from torchbss.room.stft import OVERLAP, analyse, bins_for, synthesise
+
+ROWS, FRAMES = 8, 112
+LEAD = (OVERLAP - 1) * HOP  # samples at either end of a stretch that lack some of their frames
+SCORED = FRAMES * HOP - LEAD
+BAND_EDGES = np.array([0, *(125 * 2 ** (np.arange(12) / 2)), RATE / 2])  # Hz
+ERROR_FLOOR = 1e-3  # of the tracks' mean energy: a silent talker need be no quieter
+BAND_FLOOR = 0.1  # of a track's mean energy in a band
+SHARES = torch.tensor([1.0, 0.35, 0.04])  # of the three losses
+WARM_UP, REPORT_EVERY = 40, 250
+
+
+class Record(NamedTuple):
+    """Signals are float16 (sources, time), after `LEAD` zeros."""
+
+    tracks: Tensor
+    wanted: Tensor
+    unit: float  # turns the tracks' spectra into the network's units
+    bins: int  # that are not empty
+    setting: Setting
+    bands: Tensor  # (sources, bands): the mean energy of `wanted` in a stretch
+
+
+class Batch(NamedTuple):
+    spectra: Tensor
+    view: View
+    wanted: Tensor
+    bands: Tensor  # (rows, bands): the mean energy in a stretch of this track,
+    all_bands: Tensor  # and of all tracks
+
+
+def spectra_of(signal: Tensor) -> Tensor:
+    """Of a signal that includes the lead of its first frame."""
+    return analyse(signal[..., LEAD:], signal[..., :LEAD], HOP)[0]
+
+
+def by_band(signal: Tensor) -> Tensor:
+    """(..., time) to the energy in half octaves (..., bands)."""
+    power = torch.view_as_real(torch.fft.rfft(signal, norm="ortho")).square().flatten(-2)
+    edges = (2 * (BAND_EDGES * signal.shape[-1] / RATE).astype(int)).clip(max=power.shape[-1])
+    return torch.stack([band.sum(-1) for band in power.tensor_split(edges[1:-1].tolist(), -1)], -1)
+
+
+def read(path: Path) -> Record:
+    with np.load(path) as file:
+        tracks, wanted, tail, mixture = (
+            torch.from_numpy(file[name]).float() for name in ("tracks", "wanted", "tail", "mixture")
+        )
+    if tail.shape[-1] < bins_for(HOP):  # a narrowband scene joins the others' batches with an empty upper half
+        tracks, wanted = (torch.fft.irfft(torch.fft.rfft(each), 2 * each.shape[-1]) for each in (tracks, wanted))
+    frames, tracks, wanted = tracks.shape[-1] // HOP, pad(tracks, (LEAD, 0)), pad(wanted, (LEAD, 0))
+    levels = Levels(mixture[None, :frames].cfloat(), RATE / (OVERLAP * HOP))
+    unit = float(levels.level.rsqrt())
+    power = power_of(spectra_of(tracks)[..., : tail.shape[-1]] * unit).transpose(0, 1)[None]
+    setting = setting_of(power, (tail[None, :frames] * unit).square(), levels.mixture, levels.sounding)
+    setting = setting._replace(tail=setting.tail.clamp(max=6e4).half(), mixture=setting.mixture.half())
+    bands = by_band(wanted[:, LEAD:] * unit) * SCORED / (frames * HOP)
+    return Record(tracks.half(), wanted.half(), unit, tail.shape[-1], setting, bands)
+
+
+@torch.no_grad()
+def draw(records: list[Record], random: np.random.Generator) -> Batch:
+    """Random stretches of random tracks."""
+    sizes, rows = np.array([record.tracks.numel() for record in records]), []
+    for index in random.choice(len(records), ROWS, p=sizes / sizes.sum()):
+        tracks, wanted, unit, bins, setting, bands = records[index]
+        track, first = random.integers(len(tracks)), random.integers(setting.tail.shape[1] - FRAMES + 1)
+        frames, start = slice(first, first + FRAMES), first * HOP
+        spectra = spectra_of(tracks[:, start : start + LEAD + FRAMES * HOP].float() * unit).transpose(0, 1)[None]
+        spectra[..., bins:] = 0
+        setting = setting._replace(tail=setting.tail[:, frames].float(), mixture=setting.mixture[:, frames].float())
+        view = view_of(spectra, power_of(spectra), setting, int(track))
+        target = wanted[None, track, start + LEAD : start + FRAMES * HOP].float() * unit
+        rows.append((spectra[:, :, track], *view, target, bands[None, track], bands.sum(0)[None]))
+    spectra, *fields, wanted, bands, all_bands = (torch.cat(column) for column in zip(*rows, strict=True))
+    return Batch(spectra, View(*fields), wanted, bands, all_bands)
+
+
+def losses(network: OfflineNetwork, batch: Batch) -> Tensor:
+    """The error and the mean of the bands' errors, in dB over the unfiltered track's. Then the colouring in dB².
+
+    The squared error alone is content to remove a band in which the talker is weak. The colouring forbids that.
+    """
+    both = network(batch.spectra, batch.view), batch.spectra
+    output, given = (synthesise(each, torch.zeros(ROWS, LEAD), HOP)[0][:, LEAD:] for each in both)
+    errors = torch.stack([by_band(each - batch.wanted) for each in (output, given)]) + ERROR_FLOOR * batch.all_bands
+    errors = errors + 1e-7 * batch.all_bands.sum(-1, keepdim=True)
+    floor = BAND_FLOOR * batch.bands + ERROR_FLOOR * batch.all_bands + 1e-7 * batch.all_bands.sum(-1, keepdim=True)
+    colouring = 10 * ((by_band(output) + floor) / (by_band(batch.wanted) + floor)).log10()
+    whole, banded = 10 * (errors[0].sum(-1) / errors[1].sum(-1)).log10(), 10 * (errors[0] / errors[1]).log10()
+    return torch.stack([whole.mean(), banded.mean(), colouring.clamp(max=0).square().mean()])
+
+
+def initialise(network: OfflineNetwork) -> None:
+    """Random weights under which the network starts as a mild ratio mask."""
+    for layer in network.modules():
+        if isinstance(layer, Layer):
+            layer.weight.normal_(0, 0.8 * layer.weight.shape[1] ** -0.5)
+    network.gains.weight *= 0.1
+    network.factors.weight *= 0.01
+    network.gains.bias.fill_(0.8)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("out", type=Path)
+    parser.add_argument("records", type=Path, nargs="+")
+    parser.add_argument("--validation", type=Path, required=True)
+    parser.add_argument("--start", type=Path, help="weights to go on from")
+    parser.add_argument("--steps", type=int, default=3000)
+    parser.add_argument("--lr", type=float, default=2e-3)
+    parser.add_argument("--seed", type=int, default=0)
+    args = parser.parse_args()
+    for folder in (*args.records, args.validation):
+        if not any(folder.glob("*.npz")):
+            parser.error(f"{folder} holds no records; make them with train_offline_records.py")
+    torch.manual_seed(args.seed)
+    torch.set_flush_denormal(True)
+    network = OfflineNetwork(args.start)
+    if args.start is None:
+        initialise(network)
+    weights = [weight.requires_grad_() for weight in network.buffers()]
+    optimizer = Soap(weights, args.lr, weight_decay=0.03, steps_a_basis=40)
+    schedule = torch.optim.lr_scheduler.LambdaLR(
+        optimizer, lambda step: min((step + 1) / WARM_UP, 1, (1 - step / args.steps) / 0.7)
+    )
+
+    records = [read(file) for folder in args.records for file in sorted(folder.glob("*.npz"))]
+    held_out, random = [read(file) for file in sorted(args.validation.glob("*.npz"))], np.random.default_rng(0)
+    validation = [draw(held_out, random) for _ in range(24)]
+    random, recent = np.random.default_rng(args.seed), []
+    for step in range(1, args.steps + 1):
+        three = losses(network, draw(records, random))
+        optimizer.zero_grad()
+        (three @ SHARES).backward()
+        torch.nn.utils.clip_grad_norm_(weights, 10.0, error_if_nonfinite=True)
+        optimizer.step()
+        schedule.step()
+        recent.append(three.detach())
+        if step % REPORT_EVERY == 0 or step == args.steps:
+            network.save(args.out)
+            with torch.no_grad():
+                checked = [losses(network, batch) for batch in validation]
+            trained, tested = (torch.stack(each).mean(0).numpy().round(2) for each in (recent, checked))
+            print(f"step {step}, {time.process_time():.0f} s of CPU: losses {trained}, held out {tested}", flush=True)
+            recent.clear()
+
+
+if __name__ == "__main__":
+    main()
