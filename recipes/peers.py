@@ -33,11 +33,31 @@ def wpe_auxiva(x: np.ndarray, talkers: int) -> np.ndarray:
     return auxiva(_in_stft(x, 1024, dereverberate), talkers)
 
 
-def online_wpe(x: np.ndarray, talkers: int) -> np.ndarray:
-    """nara_wpe's streaming dereverberation with 8 taps. It separates nobody: it is half of what `Separator` does."""
+def online_wpe_auxiva(x: np.ndarray, talkers: int) -> np.ndarray:
+    """`Separator`'s job from existing parts: nara_wpe's streaming filter with 8 taps, then online AuxIVA.
+
+    No common library has the second (Taniguchi et al. 2014), so it is written out in NumPy, for 128 ms windows. It
+    gives as many outputs as there are microphones, of which the loudest are kept.
+    """
 
     def dereverberate(spectra: np.ndarray) -> np.ndarray:
         wpe = OnlineWPE(taps=8, delay=1, alpha=0.999, channel=len(x), frequency_bins=spectra.shape[1])
         return np.stack([wpe.step_frame(frame) for frame in spectra])
 
-    return _in_stft(x, 1024, dereverberate)[:talkers]
+    y = _in_stft(_in_stft(x, 1024, dereverberate), 2048, _online_auxiva)
+    return y[y.var(1).argsort()[::-1][:talkers]]
+
+
+def _online_auxiva(spectra: np.ndarray, keep: float = 0.98) -> np.ndarray:
+    bins, size = spectra.shape[1:]
+    identity = np.broadcast_to(np.eye(size, dtype=complex), (bins, size, size))
+    demixer, covariances, outputs = identity.copy(), [0.01 * identity] * size, []
+    for frame in spectra:
+        news = np.einsum("fm,fn->fmn", frame, frame.conj())
+        powers = (np.abs(np.einsum("fkm,fm->fk", demixer, frame)) ** 2).mean(0) + 1e-6
+        for k, power in enumerate(powers):
+            covariances[k] = v = keep * covariances[k] + (1 - keep) * (news / power + 1e-6 * identity)
+            row = np.linalg.solve(demixer @ v, identity[..., k, None])[..., 0].conj()
+            demixer[:, k] = row / np.abs(np.einsum("fm,fmn,fn->f", row, v, row.conj()))[:, None] ** 0.5
+        outputs.append(np.einsum("fkm,fm->fk", demixer, frame) * np.linalg.inv(demixer)[:, 0])
+    return np.stack(outputs)

@@ -1,52 +1,164 @@
-"""Both separators beside their peers, on one core and in one run.
+"""Print the tables of docs/speed.md, or some of them.
 
-    python recipes/speed.py [--seconds 20]
+    python recipes/speed.py [TABLE]...
 
-Prints seconds of CPU for each second of audio. Needs the `recipes` extra.
+Needs the `recipes` extra, and two idle cores for the tables `chunks`, `threads` and `start`.
 """
 
+import subprocess
+import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict
 from functools import partial
+from pathlib import Path
+from typing import Any
 
 import click
 import numpy as np
 import peers
+import speed_floor
 import torch
+from scipy.signal import resample_poly
 from threadpoolctl import threadpool_limits
 
-import torchbss
-from torchbss.cli.demo import DRY_TALKERS
-from torchbss.corpus import read_audio
-from torchbss.evaluate.rooms_scenes import simulate_scene
+from torchbss import Separator
+from torchbss.benchmark import table
+from torchbss.benchmark.cases import LAYERS, RATE, TALKERS, Case
+from torchbss.benchmark.signals import recording
+from torchbss.benchmark.timing import clocked, measure
 
-RATE, SENSORS = 16000, (2, 4, 6)
+SENSORS, SECONDS = (2, 4, 6), 20
+STREAMS, OFFLINE = ("separator-blind", "separator"), ("offline-blind", "offline")
+Rows = Iterator[Sequence[Any]]
 
 
-def cost(run: Callable[[np.ndarray], object], x: np.ndarray) -> float:
-    run(x[:, : 4 * RATE])  # compiling is not timed; AuxIVA is singular on much less
-    start = time.process_time()
-    run(x)
-    return (time.process_time() - start) / (x.shape[-1] / RATE)
+def cost(run: Callable[[Any], object], x: Any, repeats: int = 1, rate: int = RATE) -> float:
+    """CPU seconds for a second of audio."""
+    return float(np.median([clocked(partial(run, x)).cpu for _ in range(repeats)])) * rate / x.shape[-1]
+
+
+def layer_cost(name: str, sensors: int) -> float:
+    layer, x = Case(name, microphones=sensors).build(), torch.from_numpy(recording(sensors, SECONDS * RATE))
+    layer(x[:, :RATE])  # compiling is not timed
+    return cost(layer, x, 3 if name in STREAMS else 1)
+
+
+def beside_peers() -> Rows:
+    yield "microphones", *SENSORS
+    # The streaming peer's cost does not depend on the length, and is high.
+    for peer, seconds, names in (peers.online_wpe_auxiva, 4, STREAMS), (peers.wpe_auxiva, SECONDS, OFFLINE):
+        run = partial(peer, talkers=TALKERS)
+        run(recording(2, 4 * RATE).astype(float))
+        theirs = [cost(run, recording(sensors, seconds * RATE).astype(float)) for sensors in SENSORS]
+        yield peer.__name__, *theirs
+        for name in names:
+            ours = [layer_cost(name, sensors) for sensors in SENSORS]
+            yield name, *(f"{table.cell(a)} ({table.cell(b / a)}×)" for a, b in zip(ours, theirs, strict=True))
+
+
+def chunks() -> Rows:
+    yield "layer", "microphones", "cost over the whole file's", "median, ms", "99th percentile, ms"
+    for name in STREAMS:
+        for sensors in SENSORS:
+            result = measure(Case(name, microphones=sensors), SECONDS, 2)
+            assert result.chunked_cpu is not None
+            yield name, sensors, result.chunked_cpu / result.cpu, result.chunk_median_ms, result.chunk_p99_ms
+
+
+def threads() -> Rows:
+    yield "microphones", *SENSORS
+    for name in STREAMS:
+        gains = []
+        for sensors in SENSORS:
+            layer = Case(name, microphones=sensors).build()
+            x = torch.from_numpy(recording(sensors, SECONDS // 2 * RATE)).repeat(4, 1, 1)
+            times = []
+            for count in (1, 2) * 2:
+                torch.set_num_threads(count)
+                times.append(clocked(partial(layer, x)).wall)
+            torch.set_num_threads(1)
+            gains.append(min(times[::2]) / min(times[1::2]))
+        yield name, *gains
+
+
+def rates() -> Rows:
+    kilohertz = 8, 16, 48, 96
+    yield "kHz", *kilohertz
+    for name in STREAMS:
+        costs = []
+        for rate in kilohertz:
+            layer = Separator(4, TALKERS, 1000 * rate, **LAYERS[name][2])
+            x = resample_poly(recording(4, 4 * RATE), 1000 * rate, RATE, axis=1)
+            costs.append(cost(layer, torch.from_numpy(x), 3, 1000 * rate))
+        yield name, *costs
+
+
+def floor() -> Rows:
+    peak = speed_floor.peak_multiply_adds()
+    yield "microphones", *SENSORS
+    layers = [Separator(sensors, TALKERS, source_model="blind") for sensors in SENSORS]
+    works = [speed_floor.work_of_a_frame(layer) for layer in layers]
+    taken = [layer_cost("separator-blind", layer.sensors) * layer._hop / RATE for layer in layers]
+    yield "multiply-adds, millions", *(work.multiply_adds / 1e6 for work in works)
+    yield (
+        f"µs for them at the peak of {peak / 1e9:.1f} billion a second",
+        *(1e6 * w.multiply_adds / peak for w in works),
+    )
+    yield "state, MB", *(work.state_bytes / 1e6 for work in works)
+    yield "µs to read and write it", *(1e6 * speed_floor.sweep_seconds(work.state_bytes) for work in works)
+    yield "µs taken", *(1e6 * seconds for seconds in taken)
+    yield "share of the peak", *(f"{w.multiply_adds / peak / t:.0%}" for w, t in zip(works, taken, strict=True))
+
+
+def assembly() -> Rows:
+    yield "part", "vector", "scalar"
+    yield from ((name, *counts) for name, counts in speed_floor.arithmetic_instructions().items())
+
+
+def layers() -> Rows:
+    keys = "seconds", "cpu", "chunk_median_ms", "peak_mb", "operators"
+    yield "layer", "backend", *(table.HEADINGS[key] for key in keys)
+    for name in LAYERS:
+        for backend in "numba", "torch":
+            result = asdict(measure(Case(name, backend), 10, 0.5))
+            yield name, backend, *(result[key] for key in keys)
+
+
+def start() -> Rows:
+    yield "a new process", "seconds"
+    first_call = "import torch, torchbss; torchbss.Separator(2, 2)(torch.randn(2, 1000))"
+    for name, arguments in {
+        "`torchbss --help`": ["-m", "torchbss", "--help"],
+        "`import torch`": ["-c", "import torch"],
+        "that and a first call of `Separator`": ["-c", first_call],
+    }.items():
+        begun = time.perf_counter()
+        subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
+        yield name, time.perf_counter() - begun
+
+
+def papers() -> Rows:
+    """Each paper's layer at its paper's size. These recipes print their own lines."""
+    for recipe, *arguments in ["npca_speed"], ["statespace_speed"], ["nsica", "speed"], ["particle_paper", "speed"]:
+        subprocess.run([sys.executable, Path(__file__).with_name(f"{recipe}.py"), *arguments], check=True)
+    yield from ()
+
+
+TABLES = {f.__name__: f for f in (beside_peers, chunks, threads, rates, floor, assembly, layers, start, papers)}
 
 
 @click.command(help=__doc__)
-@click.option("--seconds", default=20)
-def main(seconds: int) -> None:
+@click.argument("names", nargs=-1, type=click.Choice(list(TABLES)), metavar=f"[{'|'.join(TABLES)}]...")
+def main(names: tuple[str, ...]) -> None:
     torch.set_num_threads(1)
-    dry, _ = read_audio(DRY_TALKERS)
-    speech = np.stack([np.resize(talker, seconds * RATE) for talker in dry])
-    mixtures = [simulate_scene(speech, sensors, RATE, np.random.default_rng(0)).mixture for sensors in SENSORS]
-    methods: dict[str, Callable[[np.ndarray], object]] = {
-        f"{name}, {model}": partial(torchbss.separate, sample_rate=RATE, causal=causal, source_model=model)
-        for name, causal in (("Separator", True), ("OfflineSeparator", False))
-        for model in ("blind", "learned")
-    }
-    methods |= {peer.__name__: partial(peer, talkers=2) for peer in (peers.online_wpe, peers.wpe_auxiva)}
-    print("| microphones |", " | ".join(map(str, SENSORS)), "|")
-    with threadpool_limits(1):
-        for name, run in methods.items():
-            print(f"| {name} |", " | ".join(f"{cost(run, x):.3f}" for x in mixtures), "|", flush=True)
+    for name in names or TABLES:
+        print(f"\n{name}\n", flush=True)
+        with threadpool_limits(1, "blas"), torch.no_grad():
+            for index, row in enumerate(TABLES[name]()):
+                print(table.line(row), flush=True)
+                if index == 0:
+                    print(table.line(["---"] * len(row)))
 
 
 if __name__ == "__main__":

@@ -223,9 +223,7 @@ def test_foreign_state_is_refused_and_changes_nothing(layer, x):
 
 def test_a_bad_chunk_is_refused_and_the_stream_goes_on(layer, x):
     whole, head = layer(x), layer.stream(x[..., :9])
-    poisoned = x.clone()
-    poisoned[2, 0, 5] = torch.inf
-    for chunk, message in [(poisoned, r"row \[2\], sensor 0, sample 5"), (x.mT, "transpose"), (x[:2], "batch shape")]:
+    for chunk, message in (x.mT, "transpose"), (x[:2], "batch shape"):
         with pytest.raises(ValueError, match=message):
             layer.stream(chunk)
     with pytest.raises(ValueError, match="rows must index"):
@@ -233,6 +231,28 @@ def test_a_bad_chunk_is_refused_and_the_stream_goes_on(layer, x):
     with pytest.raises(ValueError, match="lengths must lie"):
         layer(x, [1, 2, x.shape[-1] + 1])
     assert_close(torch.cat([head, streamed(layer, x[..., 9:])], -1), whole)
+
+
+def test_a_bad_sample_in_a_running_stream_harms_no_row(layer, x):
+    x, cut = single(x), x.shape[-1] * 3 // 4
+    whole, head = layer(x), layer.stream(x[..., :cut])
+    for value in torch.nan, -torch.inf, 1e38:
+        poisoned = x[..., cut:].clone()
+        poisoned[2, 0, 1] = value
+        with pytest.raises(ValueError, match=r"row \[2\], sensor 0, sample 1"):
+            layer.stream(poisoned)
+    assert_close(torch.cat([head, streamed(layer, x[..., cut:])], -1), whole, 1e-3)
+
+
+def test_arrays_and_views_go_straight_in(case, build, x):
+    layer = build("auto").requires_grad_(False)
+    expected, array = layer(x), x.numpy()
+    assert_close(streamed(layer, x.mT.contiguous().mT, range(0, x.shape[-1], 9)), expected)
+    assert_close(streamed(layer, array[..., ::-1].copy()[..., ::-1], range(0, x.shape[-1], 9)), expected)
+    assert_close(layer(array.astype(array.dtype.newbyteorder())), expected)
+    if not case.is_complex:
+        assert_close(layer((100 * array).astype("int16")), layer((100 * x).trunc().float()))
+        assert_close(streamed(layer, x.half(), range(0, x.shape[-1], 9)), layer(x.half().float()).half(), 1e-2)
 
 
 def test_a_chunk_may_be_overwritten_after_the_call(layer, x):
@@ -249,6 +269,7 @@ def test_the_level_of_the_input_does_not_matter(case, layer, x):
     for scale in (1e-5, 32768):
         assert_close(layer(scale * x) / scale, y)
         assert_close(layer(single(scale * x)) / scale, y, 1e-2)
+    assert layer(single(x * (0.99e14 / x.abs().max()))).isfinite().all()
 
 
 def test_silence_teaches_nothing_and_breaks_nothing(case, layer, x):

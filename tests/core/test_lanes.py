@@ -1,9 +1,27 @@
+import platform
+
 import numpy as np
 import pytest
 from numba import njit
 
+from torchbss.core.denormals import flush_denormals, restore_mode
 from torchbss.core.lane_math import exp, log, sqrt
-from torchbss.core.lanes import LANES, abs2, complexes, conj, maximum, minimum, real, reals, total
+from torchbss.core.lanes import (
+    LANES,
+    abs2,
+    complexes,
+    conj,
+    imag,
+    maximum,
+    minimum,
+    multiply_add,
+    real,
+    reals,
+    scratch,
+    times_i,
+    total,
+    twin,
+)
 
 
 @njit
@@ -40,3 +58,37 @@ def test_functions_are_accurate_to_rounding(dtype):
     functions(x.reshape(-1, LANES), out)
     exact = [np.sqrt(x.astype(float)), np.log(x.astype(float)), np.exp(out[1].astype(float))]
     np.testing.assert_allclose(out, exact, rtol=3 * np.finfo(dtype).eps)
+
+
+@njit
+def in_twins(z, second):
+    pointer = twin(complexes(z, 0), complexes(z, second))
+    kept = scratch(pointer, 1)
+    kept[0] = multiply_add(pointer[0], 2 - 1j, times_i(pointer[1]))
+    pointer[0] = kept[0] + imag(pointer[0])
+
+
+@pytest.mark.parametrize("second", [0, 2])
+def test_a_twin_works_on_both_its_places_and_no_other(second):
+    z = np.random.default_rng(0).standard_normal((3, 2, 2, LANES))
+    expected = z[:, :, 0] + 1j * z[:, :, 1]
+    a, b = expected[[0, second]].swapaxes(0, 1)
+    expected[[0, second], 0] = a * (2 - 1j) + 1j * b + a.imag
+    in_twins(z, second)
+    np.testing.assert_allclose(z[:, :, 0] + 1j * z[:, :, 1], expected)
+
+
+@njit
+def halved_with_flushing(x):
+    mode = flush_denormals()
+    for i in range(len(x)):
+        x[i] *= 0.5
+    restore_mode(mode)
+
+
+@pytest.mark.skipif(platform.machine().lower() not in ("x86_64", "amd64"), reason="other cores need no flushing")
+def test_denormals_are_flushed_inside_a_kernel_only():
+    x = np.array([1.0, np.finfo(float).tiny])
+    halved_with_flushing(x)
+    assert x.tolist() == [0.5, 0]
+    assert np.finfo(float).tiny / 2 > 0

@@ -23,6 +23,20 @@ def test_the_stft_gives_back_all_but_the_nyquist_frequency(randn):
     torch.testing.assert_close(y[:, 7 * hop :], x[:, 4 * hop : -3 * hop], atol=1e-5, rtol=0)
 
 
+@pytest.mark.parametrize("hop", [4, 12, 28, 256, 360, 704])
+def test_the_compiled_stft_equals_numpys(hop):
+    x = np.random.default_rng(0).standard_normal((2, 7 * hop)) + 3
+    window = np.hanning(4 * hop + 1)[:-1]
+    frames = np.lib.stride_tricks.sliding_window_view(x, 4 * hop, 1)[:, ::hop].swapaxes(0, 1)
+    frames = (frames - np.average(frames, -1, window)[..., None]) * window
+    spectra = stft.analyse_row(x, 3 * hop, 4, x[:, : 3 * hop].copy(), hop)
+    np.testing.assert_allclose(spectra, np.fft.rfft(frames)[..., :-1], atol=1e-9)
+
+    y, unfinished = np.zeros((2, hop)), np.zeros((2, 3 * hop))
+    stft.synthesise_row(spectra[:1], unfinished, y, 0)
+    np.testing.assert_allclose(np.hstack([y, unfinished]), np.fft.irfft(spectra[0], 4 * hop) * window / 1.5, atol=1e-9)
+
+
 @pytest.mark.parametrize("rate", [8000, 11025, 16000, 22050, 44100, 48000, 96000])
 def test_the_window_nearly_fills_the_time_allowed(rate):
     assert 0.06 < stft.OVERLAP * stft.hop_for(rate, 64) / rate <= 0.064

@@ -5,7 +5,7 @@ from torch import nn
 
 from torchbss import OfflineSeparator, Separator
 from torchbss.evaluate import best_order, sdr, si_sdr
-from torchbss.room import BlindSourceModel, SourceModel
+from torchbss.room import BlindSourceModel, LearnedSourceModel, SourceModel
 
 
 def resampled(x, up, down):
@@ -112,12 +112,29 @@ def test_a_source_model_with_state_runs_on_both_backends_and_trains():
     torch.testing.assert_close(torch.cat([*map(layer.half().stream, x.split(50, -1)), layer.flush()], -1), y)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+def test_a_compiled_stream_follows_changes_to_its_model(dtype):
+    x = torch.randn(2, 240, dtype=dtype, generator=torch.Generator().manual_seed(0))
+    outputs = []
+    for backend in "numba", "torch":
+        layer, chunks = Separator(2, 2, 500, backend=backend), x.split(60, -1)
+        pieces = [layer.stream(chunks[0])]
+        layer.source_model.blend *= 0.5
+        pieces.append(layer.stream(chunks[1]))
+        layer.source_model.blend = nn.Parameter(0.1 * layer.source_model.blend, requires_grad=False)
+        pieces.append(layer.stream(chunks[2]))
+        layer.source_model = LearnedSourceModel().requires_grad_(False)
+        outputs.append(torch.cat([*pieces, layer.stream(chunks[3])], -1))
+    torch.testing.assert_close(*outputs, rtol=0, atol=2e-3)
+
+
 @pytest.mark.parametrize(
     ("arguments", "options", "message"),
     [
         ((1, 1), {}, "between 2 and 16"),
         ((17, 2), {}, "between 2 and 16"),
         ((2, 3), {}, "ask for fewer"),
+        ((2, 2, 2**31), {}, "at most 1000000 Hz"),
         ((2, 2, 16), {}, "give the rate in Hz"),
         ((2, 2), {"reference": 2}, "reference must be between 0 and 1"),
         ((2, 2), {"memory": 0}, "memory must be"),

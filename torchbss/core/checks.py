@@ -56,7 +56,7 @@ def as_signal(x: Any) -> Any:
     """A NumPy array of numbers as a tensor, whatever its strides and byte order. Anything else as it is."""
     if not isinstance(x, np.ndarray) or x.dtype.kind not in "iufc":
         return x
-    return torch.from_numpy(np.require(x, x.dtype.newbyteorder("="), ("C", "A", "W")))
+    return torch.from_numpy(np.array(x, x.dtype.newbyteorder("="), order="C"))
 
 
 def check_signal(x: Any, sensors: int, *, complex_allowed: bool = False) -> None:

@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from numba import njit, typeof
+from numba import config, njit, typeof
 from numba.core.cpu import CPUTargetOptions
+
+from torchbss.core.kernel_cache import enable_caching
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -12,12 +14,11 @@ _INTERNAL = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapp
 
 
 def kernel(function: F, **options: Any) -> F:
-    """Compile a function that Python calls: cached on disk, free of the GIL, and with IEEE division.
-
-    numba checks its cache against the function's own file only. After editing a `routine` that lives in
-    another file, delete the `__pycache__` folders.
-    """
-    return njit(cache=True, nogil=True, error_model="numpy", **options)(function)
+    """Compile a function that Python calls: cached on disk, free of the GIL, and with IEEE division."""
+    compiled = njit(nogil=True, error_model="numpy", **options)(function)
+    if not config.DISABLE_JIT:
+        enable_caching(compiled)
+    return compiled
 
 
 def lean_kernel(function: F, **options: Any) -> F:

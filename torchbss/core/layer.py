@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, ClassVar, Generic, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from torchbss.core.framing import Backlog, Framing
 from torchbss.core.precision import parameters_of, returned, without_autocast, working
 from torchbss.core.rows import Rows
 from torchbss.core.state import S, map_named, map_state, named_leaves, where_rows
+from torchbss.core.stepping import CompiledStep
 
 BACKENDS = ("auto", "torch", "numba")
 
@@ -31,6 +33,7 @@ class RecursiveLayer(nn.Module, Generic[S]):
     _kind: ClassVar[str]  # names the recursion in stored state
     _takes_complex: ClassVar[bool] = False
     _rows: Rows | None = None  # the state buffers as the compiled path sees them
+    _step: CompiledStep | None = None
 
     def __init__(self, sensors: int, sources: int, *, backend: str = "auto", hop: int = 1, delay: int = 0) -> None:
         super().__init__()
@@ -137,6 +140,14 @@ class RecursiveLayer(nn.Module, Generic[S]):
             self._buffers[name] = self.get_buffer(name).detach()
         return self
 
+    def compile_step(self, hops: int = 1, **options: Any) -> Self:
+        """Run the torch backend through `torch.compile(fullgraph=True, dynamic=False, **options)`.
+
+        One graph holds `hops` steps of the recursion, and serves input of any length. What is left over runs eagerly.
+        """
+        self._step = CompiledStep(whole_number("hops", hops, 1) * self._hop, options)
+        return self
+
     def get_state(self) -> dict[str, Tensor]:
         """A copy of all that `set_state` needs to resume the stream, fit for `torch.save`."""
         state = stored.label(self._kind, self.state_version)
@@ -230,13 +241,13 @@ class RecursiveLayer(nn.Module, Generic[S]):
 
     def _run_torch(self, x: Tensor, hops: list[int]) -> Tensor:
         state, shared = self._kept("state"), min(hops) * self._hop
-        outputs = []
+        advance, outputs = self._advance if self._step is None else partial(self._step, self), []
         with without_autocast(x.device):
             if shared:
-                y, state = self._advance(x[..., :shared], state)
+                y, state = advance(x[..., :shared], state)
                 outputs.append(y)
             if shared < x.shape[-1]:
-                y, ahead = self._advance(x[..., shared:], state)
+                y, ahead = advance(x[..., shared:], state)
                 outputs.append(y)
                 state = where_rows(torch.tensor(hops, device=x.device) > min(hops), ahead, state)
         self._keep("state", state)

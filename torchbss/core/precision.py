@@ -42,5 +42,7 @@ def in_precision(module: M, dtype: torch.dtype) -> M:
     weights = [weight for weight in chain(module.parameters(), module.buffers()) if weight.is_floating_point()]
     if all(weight.dtype == dtype for weight in weights):
         return module
+    if torch.compiler.is_compiling():
+        raise TypeError(f"a compiled step needs weights in the precision that it runs in; call layer.to({dtype})")
     # A copy, since functional_call would swap the weights under other threads.
     return copy.deepcopy(module, {id(weight): weight.to(dtype) for weight in weights})

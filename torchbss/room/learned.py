@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchbss.room.learned_features import BANDS, PAST, band_of_bin, describe, layout_for
+from torchbss.room.learned_features import BANDS, PAST, describe, tables_for
 from torchbss.room.learned_network import NARROW, WIDE, Network, mask_and_log_variance
 from torchbss.room.learned_offline import OfflineNetwork
 from torchbss.room.learned_weights import load_weights, save_weights
@@ -68,10 +68,7 @@ class LearnedSourceModel(SourceModel):
         features, past = describe(frame, state.past)
         by_time = features.bands.transpose(0, 1), features.youth.transpose(0, 1)
         coefficients, wide, narrow = self.network(*by_time, state.wide, state.narrow)
-        bands = band_of_bin(layout_for(past.shape[-1], frame.resolution), past.device)
-        by_bin = coefficients.transpose(0, 1) @ (bands == torch.arange(BANDS, device=past.device)[:, None]).to(
-            past.dtype
-        )
+        by_bin = coefficients.transpose(0, 1) @ tables_for(past, past.shape[-1], frame.resolution).spread
         terms = by_bin[..., 0, :] + (by_bin[..., 1:, :] * features.contrasts[..., None, :, :]).sum(-2)
         mask, log_variance = mask_and_log_variance(terms)
         log_blind = blind(frame, reach(frame.resolution))[0].log()

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbss.core.tables import constant
 from torchbss.room.source_model import Frame
 
 _WIDTHS = [4] * 12 + [8] * 6 + [12] * 4 + [16] * 3 + [32] * 2 + [40, 48, 48, 56, 64]
@@ -40,8 +41,24 @@ def layout_for(bins: int, resolution: float) -> Layout:
     return Layout(pooled, np.append(edges[:-1].clip(max=bins), bins))
 
 
-def band_of_bin(layout: Layout, device: torch.device) -> Tensor:
-    return torch.tensor(np.arange(BANDS).repeat(np.diff(layout.served)), device=device)
+class Tables(NamedTuple):
+    """A `Layout` as tensors."""
+
+    band_of_bin: Tensor  # (bins,)
+    spread: Tensor  # (BANDS, bins): from each band to the bins that it serves
+    pool: Tensor  # (bins, BANDS): the mean over each band
+    filled: Tensor  # (BANDS, 1), boolean
+
+
+@constant
+def tables_for(like: Tensor, bins: int, resolution: float) -> Tables:
+    layout, device = layout_for(bins, resolution), like.device
+    band_of_bin = torch.tensor(np.arange(BANDS).repeat(np.diff(layout.served)), device=device)
+    first, end = torch.tensor(layout.pooled.T, device=device)
+    index = torch.arange(bins, device=device)[:, None]
+    pool = ((first <= index) & (index < end)).to(like.dtype) / (end - first).clamp(min=1)
+    spread = (band_of_bin == torch.arange(BANDS, device=device)[:, None]).to(like.dtype)
+    return Tables(band_of_bin, spread, pool, (end > first)[:, None])
 
 
 def describe(frame: Frame, past: Tensor) -> tuple[Features, Tensor]:
@@ -50,10 +67,7 @@ def describe(frame: Frame, past: Tensor) -> tuple[Features, Tensor]:
     `past` (batch, PAST, sources, bins) holds the talkers' log power in the last frames, oldest first.
     """
     sources, bins = frame.talkers.shape[-2:]
-    layout, device = layout_for(bins, frame.resolution), frame.talkers.device
-    first, end = torch.tensor(layout.pooled.T, device=device)
-    index = torch.arange(bins, device=device)[:, None]
-    pool = ((first <= index) & (index < end)).to(past.dtype) / (end - first).clamp(min=1)
+    (band_of_bin, _, pool, filled), device = tables_for(past, bins, frame.resolution), past.device
 
     own = frame.talkers / frame.average
     # Taking a talker from the sum would leave its rounding error, which can exceed the floor.
@@ -68,9 +82,9 @@ def describe(frame: Frame, past: Tensor) -> tuple[Features, Tensor]:
         levels[0] - log_own @ pool,  # how peaked the talker is within the band
         4 - 4 * ((own * others).sqrt() @ pool) * (-0.5 * (levels[0] + levels[1])).exp(),  # and how unlike the others
     ]
-    bands = torch.stack(torch.broadcast_tensors(*summaries), -1) * (end > first)[:, None]
+    bands = torch.stack(torch.broadcast_tensors(*summaries), -1) * filled
 
-    level = levels[0].index_select(-1, band_of_bin(layout, device))
+    level = levels[0].index_select(-1, band_of_bin)
     history = torch.cat([past, log_own], 1)
     beside = torch.cat([log_own[..., :1], log_own, log_own[..., -1:]], -1)
     neighbours = 0.5 * (beside[..., :-2] + beside[..., 2:])

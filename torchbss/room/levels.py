@@ -22,6 +22,7 @@ class Levels(NamedTuple):
     age: Tensor  # (1,): earlier frames with sound
     limiting: Tensor  # (1,): the factor on a frame that is too loud
     in_use: Tensor  # (sensors,): false for a dead microphone or a copy, unless the talkers cannot spare it
+    teaching: Tensor  # (1,): false while too few microphones carry sound: no demixer learns, and no mask applies
     reference: Tensor  # (1,)
     balance: Tensor  # (sensors,): evens out the microphones' powers
     at_reference: Tensor  # (1,): the reference's balance
@@ -51,7 +52,9 @@ def track_levels(spectra: Tensor, state: RoomState, settings: s.Settings) -> tup
         sensor_power = sensor_power.lerp(now * limits[-1], rate)
         powers.append(sensor_power)
     running, limiting = torch.where(sounding, torch.stack(powers), 1), torch.stack(limits).sqrt()
-    in_use, reference = _choose_sensors(spectra.detach(), torch.where(sounding, by_sensor, 1), running, settings)
+    in_use, enough, reference = _choose_sensors(
+        spectra.detach(), torch.where(sounding, by_sensor, 1), running, settings
+    )
     balance = 1 / (running / running.mean(-1, keepdim=True) + s.QUIETEST_SENSOR)
 
     spectra = spectra * (limiting * in_use)[:, :, None]
@@ -62,13 +65,17 @@ def track_levels(spectra: Tensor, state: RoomState, settings: s.Settings) -> tup
     means = torch.stack(averages)
     level = torch.where(sounding, means.sum(-1, keepdim=True) * (settings.resolution / s.LEVEL_BANDWIDTH), 1)
     at_reference = balance.take_along_dim(reference, -1)
-    levels = Levels(spectra, sounding, age, limiting, in_use, reference, balance, at_reference, mixture, means, level)
+    teaching = sounding & (enough | (age == 0))
+    levels = Levels(
+        spectra, sounding, age, limiting, in_use, teaching, reference, balance, at_reference, mixture, means, level
+    )
     return levels, state._replace(age=age[-1] + counted[-1], sensor_power=sensor_power, average=average)
 
 
-def _choose_sensors(spectra: Tensor, now: Tensor, running: Tensor, settings: s.Settings) -> tuple[Tensor, Tensor]:
+def _choose_sensors(spectra: Tensor, now: Tensor, running: Tensor, settings: s.Settings) -> tuple[Tensor, ...]:
     loudest, gain = now.amax(-1, keepdim=True), running / running.amax(-1, keepdim=True)
-    alive = (now == loudest) | ((gain >= FAINT_SENSOR) & (now > (FALL * gain).clamp(min=s.DEAD_SENSOR) * loudest))
+    heard = now > (FALL * gain).clamp(min=s.DEAD_SENSOR) * loudest
+    alive = (now == loudest) | (heard & (gain >= FAINT_SENSOR))
     wanted = settings.reference
     reference = torch.where(alive[..., wanted, None], wanted, alive.byte().argmax(-1, keepdim=True))
 
@@ -77,4 +84,5 @@ def _choose_sensors(spectra: Tensor, now: Tensor, running: Tensor, settings: s.S
     rank = torch.arange(settings.sensors, device=now.device)
     rank = torch.where(rank == reference, -1, rank)  # of two that are alike, the reference or the first stays
     useful = alive & ~(alike & (rank[..., None, :] < rank[..., None])).any(-1)
-    return useful | (useful.sum(-1, keepdim=True) < settings.sources), reference
+    in_use = useful | (useful.sum(-1, keepdim=True) < settings.sources)
+    return in_use, heard.sum(-1, keepdim=True) >= settings.sources, reference

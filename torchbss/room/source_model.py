@@ -6,6 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool1d
 
+from torchbss.core.tables import constant
+
 WHITENING = 0.6
 FLOOR = 1.4e-3
 NEIGHBOURHOOD = 250.0  # Hz to either side
@@ -57,6 +59,11 @@ def speech_weights(bins: int, resolution: float, like: Tensor) -> Tensor:
     return weights / weights.sum()
 
 
+@constant
+def _speech_column(like: Tensor, bins: int, resolution: float) -> Tensor:
+    return speech_weights(bins, resolution, like)[:, None]
+
+
 def reach(resolution: float) -> int:
     """The bins to either side that make a bin's neighbourhood."""
     return round(NEIGHBOURHOOD / resolution)
@@ -81,7 +88,7 @@ class BlindSourceModel(SourceModel):
 def blind(frame: Frame, side: int) -> tuple[Tensor, Tensor]:
     """The blind variances and masks, with a neighbourhood of `side` bins to either side. Any leading axes."""
     power = frame.talkers * frame.average**-WHITENING
-    weights = speech_weights(power.shape[-1], frame.resolution, power)[:, None]
+    weights = _speech_column(power, power.shape[-1], frame.resolution)
     local = avg_pool1d(power.flatten(0, -3), 2 * side + 1, stride=1, padding=side).view(power.shape) + FLOOR
     power = power + FLOOR
     share = (power / power.sum(-2, keepdim=True)) @ weights + LEAST_SHARE

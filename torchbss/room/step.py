@@ -8,6 +8,7 @@ from torch import Tensor
 from torchbss.core.lanes import LANES
 from torchbss.core.precision import in_precision
 from torchbss.core.state import where_rows
+from torchbss.core.tables import constant
 from torchbss.room import demixer, stft, tail
 from torchbss.room import settings as s
 from torchbss.room.alignment import Aligner
@@ -23,6 +24,7 @@ class Given(NamedTuple):
     """
 
     sounding: Tensor  # (batch,)
+    teaching: Tensor  # (batch, 1, 1)
     heard: Tensor  # (batch, bins, sensors): in the input's units
     u: Tensor  # (batch, bins, sensors)
     to_unit: Tensor  # (batch, 1, 1): from the input's units
@@ -57,7 +59,7 @@ def advance(
     """Whole hops (batch, sensors, time) to (batch, sources, time)."""
     spectra, samples = stft.analyse(x, state.samples, hop, centred=True)
     levels, state = track_levels(spectra.permute(2, 0, 3, 1), unpack(state, settings), settings)
-    tables, source_model = _tables(spectra, settings), in_precision(source_model, x.dtype)
+    tables, source_model = _tables(x, spectra.shape[-1], settings), in_precision(source_model, x.dtype)
     state, outputs = _fit_first_filters(state, levels), []
     for given in zip(*(field.unbind() for field in _given(levels, settings, tables)), strict=True):
         y, state = step(Given(*given), state, settings, source_model, tables)
@@ -66,13 +68,14 @@ def advance(
     return y, pack(state)._replace(samples=samples, unfinished=unfinished)
 
 
-def _tables(spectra: Tensor, settings: s.Settings) -> Tables:
-    bins, sensors, device = spectra.shape[-1], settings.sensors, spectra.device
-    taps = torch.tensor(tail.taps_by_tile(bins, settings), device=device).repeat_interleave(LANES)
+@constant
+def _tables(like: Tensor, bins: int, settings: s.Settings) -> Tables:
+    sensors, device, complex_like = settings.sensors, like.device, torch.view_as_complex(like.new_zeros(2))
+    taps = torch.tensor(tail.taps_by_tile(bins, settings).repeat(LANES), device=device)
     return Tables(
-        Aligner(bins, settings, spectra.real),
-        demixer.loading_for(sensors, settings.sources, spectra),
-        (torch.arange(sensors * settings.taps, device=device) < sensors * taps[:, None]).to(spectra.dtype),
+        Aligner(bins, settings, like),
+        demixer.loading_for(sensors, settings.sources, complex_like),
+        (torch.arange(sensors * settings.taps, device=device) < sensors * taps[:, None]).to(complex_like.dtype),
     )
 
 
@@ -96,12 +99,13 @@ def _given(levels: Levels, settings: s.Settings, tables: Tables) -> Given:
     mixture = torch.where(sounding, levels.mixture / level, 1)
     average = torch.where(sounding, levels.average / level + s.EMPTY_BIN, 1)
     loudness = mixture.sum(-1, keepdim=True) * (settings.resolution / s.LEVEL_BANDWIDTH) + s.MIXTURE_FLOOR
-    keep = torch.where(sounding, (1 - s.HASTE / (age + s.HASTE + s.PATIENCE)).clamp(max=settings.keep), 1)
+    keep = torch.where(levels.teaching, (1 - s.HASTE / (age + s.HASTE + s.PATIENCE)).clamp(max=settings.keep), 1)
     lags = torch.arange(settings.taps, dtype=age.dtype, device=age.device)[:, None]
     prior = (s.TAIL_PRIOR * s.TAIL_PRIOR_DECAY**lags * balance[..., None, :]).flatten(-2)
     barrier = torch.diag_embed(demixer.BARRIER * (~levels.in_use).to(age.dtype))
     return Given(
         sounding=sounding[..., 0],
+        teaching=levels.teaching[..., None],
         heard=levels.spectra,
         u=torch.where(sounding[..., None], levels.spectra * unit[..., None], 1),
         to_unit=(unit * sounding)[..., None],
@@ -163,7 +167,7 @@ def step(
     # z · noise / α is what the updated C leaves of this frame.
     scale = (noise / innovation * given.to_output).mT
     y = ((conjugate.mT * filters).sum(-2).conj() * projection[..., 0, :]).mT
-    y = y * (scale * mask if settings.post_filter else scale)
+    y = y * (torch.where(given.teaching, scale * mask, scale) if settings.post_filter else scale)
 
     order = torch.where(given.sounding[:, None, None], order, tables.aligner.in_order)
     demixing = torch.cat([filters, projection], -2).take_along_dim(order[:, :, None, :-1], -1)

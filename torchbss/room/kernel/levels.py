@@ -11,7 +11,7 @@ from torchbss.room import levels as m
 from torchbss.room import settings as s
 from torchbss.room.state import RoomState
 
-LEVEL, LOUDNESS, REFERENCE, LIMITING, SUMMARY_SIZE = range(5)
+LEVEL, LOUDNESS, REFERENCE, LIMITING, HEARD, SUMMARY_SIZE = range(6)
 
 
 @routine
@@ -33,7 +33,9 @@ def track_levels(u: np.ndarray, state: RoomState, settings: s.Settings, work: An
     for i in range(sensors):
         running[i] += rate * (limiting * by_sensor[i] - running[i])
         usual += running[i] / sensors
-    work.summary[REFERENCE] = _choose_sensors(u, tiles, by_sensor, running, settings, work.left_out)
+    work.summary[REFERENCE], work.summary[HEARD] = _choose_sensors(
+        u, tiles, by_sensor, running, settings, work.left_out
+    )
     work.summary[LIMITING] = math.sqrt(limiting)
     for i in range(sensors):
         work.balance[i] = 1 / (running[i] / usual + s.QUIETEST_SENSOR)
@@ -59,16 +61,19 @@ def track_levels(u: np.ndarray, state: RoomState, settings: s.Settings, work: An
 @routine
 def _choose_sensors(
     u: np.ndarray, tiles: int, now: np.ndarray, running: np.ndarray, settings: s.Settings, left_out: np.ndarray
-) -> int:
-    """Mark dead microphones and copies, if the talkers can spare them. Returns the reference."""
+) -> tuple[int, int]:
+    """Mark dead microphones and copies, if the talkers can spare them.
+
+    Returns the reference, and how many microphones carry sound.
+    """
     loudest, usually_loudest = 0.0, 0.0
     for i in range(len(now)):
         loudest, usually_loudest = max(loudest, now[i]), max(usually_loudest, running[i])
-    reference = -1
+    reference, count = -1, 0
     for i in range(len(now)):
         gain = running[i] / usually_loudest
-        faint = gain < m.FAINT_SENSOR or now[i] <= max(s.DEAD_SENSOR, m.FALL * gain) * loudest
-        left_out[i] = faint and now[i] < loudest
+        heard = now[i] > max(s.DEAD_SENSOR, m.FALL * gain) * loudest
+        left_out[i], count = now[i] < loudest and (gain < m.FAINT_SENSOR or not heard), count + heard
         if not left_out[i] and (reference < 0 or i == settings.reference):
             reference = i
     useful = 0
@@ -79,7 +84,7 @@ def _choose_sensors(
         useful += not left_out[i]
     for i in range(len(now)):
         left_out[i] &= useful >= settings.sources
-    return reference
+    return reference, count
 
 
 @routine

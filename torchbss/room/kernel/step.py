@@ -25,7 +25,7 @@ from torchbss.room.alignment import Bands
 from torchbss.room.demixer import BARRIER
 from torchbss.room.kernel import demixer, tail
 from torchbss.room.kernel.alignment import align
-from torchbss.room.kernel.levels import LEVEL, LIMITING, LOUDNESS, REFERENCE, track_levels
+from torchbss.room.kernel.levels import HEARD, LEVEL, LIMITING, LOUDNESS, REFERENCE, track_levels
 from torchbss.room.kernel.source_model import blind
 from torchbss.room.state import RoomState
 
@@ -40,7 +40,7 @@ class Work(NamedTuple):
     noise: np.ndarray  # (bins,): the tail predictor's measurement noise, in the input's units
     balance: np.ndarray  # (sensors,)
     left_out: np.ndarray  # (sensors,), boolean
-    summary: np.ndarray  # at LEVEL, LOUDNESS, REFERENCE and LIMITING
+    summary: np.ndarray  # at LEVEL, LOUDNESS, REFERENCE, LIMITING and HEARD
     whitened: np.ndarray  # for `blind`
     sums: np.ndarray  # for `align`
 
@@ -154,7 +154,7 @@ def _adapt_covariances(state: RoomState, settings: s.Settings, work: Work) -> No
 
 
 @routine
-def _demix(y: np.ndarray, state: RoomState, settings: s.Settings, work: Work) -> None:
+def _demix(y: np.ndarray, state: RoomState, settings: s.Settings, work: Work, masked: bool) -> None:
     """Update D, two tiles at a time, and apply it."""
     sensors, sources, tiles = settings.sensors, settings.sources, len(state.history)
     entries, reference, restoring = demixer.triangle(sensors), int(work.summary[REFERENCE]), 1 / work.summary[LIMITING]
@@ -173,7 +173,7 @@ def _demix(y: np.ndarray, state: RoomState, settings: s.Settings, work: Work) ->
     for k in range(sources):
         for tile in range(tiles):
             scale = reals(work.noise)[tile] * restoring
-            if settings.post_filter:
+            if masked:
                 scale *= reals(work.results, 1, k)[tile]
             output = demixer.inner(complexes(state.filters, tile, k * sensors), complexes(work.residual, tile), sensors)
             complexes(y, k)[tile] = to_pairs(output * complexes(state.projection, tile)[k] * scale)
@@ -194,9 +194,11 @@ def _bar(covariances: Any, sensors: int, sources: int, left_out: np.ndarray, bar
 def adapt(u: np.ndarray, y: np.ndarray, state: RoomState, settings: s.Settings, bands: Bands, work: Work) -> None:
     """Learn from the frame with the variances in `work.results`, and write its outputs to `y` (sources, bins)."""
     mode = flush_denormals()
-    _adapt_covariances(state, settings, work)
+    teaching = work.summary[HEARD] >= settings.sources or state.age[0] == 0
+    if teaching:
+        _adapt_covariances(state, settings, work)
     _adapt_tail(u, state, settings, work)
-    _demix(y, state, settings, work)
+    _demix(y, state, settings, work, settings.post_filter and teaching)
     align(work.powers, state, settings, bands, work.sums)
     state.age[0] += 1
     restore_mode(mode)

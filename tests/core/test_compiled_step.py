@@ -1,0 +1,58 @@
+"""`compile_step`, traced as one graph but run by torch's own operators, which takes seconds instead of minutes."""
+
+import copy
+import pickle
+from functools import partial
+
+import pytest
+import torch
+
+import torchbss
+from torchbss.benchmark.operators import operators_a_step
+
+LAYERS = {
+    "Separator": partial(torchbss.Separator, 3, 2, 500),
+    "KalmanNPCA": partial(torchbss.KalmanNPCA, 3, 2),
+}
+
+
+@pytest.fixture(autouse=True)
+def fresh_compiler():
+    yield
+    torch.compiler.reset()
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_one_graph_serves_a_whole_stream_and_copies_nothing_from_the_host(name):
+    graphs, runs = [], []
+
+    def backend(graph, inputs):
+        graphs.append(graph)
+        return lambda *arguments: runs.append(None) or graph(*arguments)
+
+    layer = LAYERS[name](backend="torch").requires_grad_(False)
+    x = torch.randn(2, 3, 70, generator=torch.Generator().manual_seed(0))
+    expected = layer(x)
+    layer.compile_step(backend=backend)
+    y = torch.cat([*map(layer.stream, x.split(19, -1)), layer.flush()], -1)
+    torch.testing.assert_close(y, expected, rtol=0, atol=1e-3 * expected.abs().max())
+    assert len(graphs) == 1
+    assert len(runs) > 8
+    assert torch.tensor not in [node.target for node in graphs[0].graph.nodes]
+
+
+def test_gradients_and_copies_of_a_compiled_layer():
+    plain = torchbss.KalmanNPCA(2, 2)
+    compiled = copy.deepcopy(plain).compile_step(2, backend="eager")
+    x = torch.randn(2, 9, dtype=torch.float64, generator=torch.Generator().manual_seed(0), requires_grad=True)
+    expected = torch.autograd.grad(plain(x).square().sum(), x)
+    for layer in compiled, pickle.loads(pickle.dumps(compiled)):
+        torch.testing.assert_close(torch.autograd.grad(layer(x).square().sum(), x), expected)
+
+
+@pytest.mark.parametrize(("source_model", "most"), [("blind", 190), ("learned", 320)])
+def test_a_frame_takes_few_operators(source_model, most):
+    layer = torchbss.Separator(4, 2, 2000, source_model=source_model, backend="torch")
+    x = torch.randn(4, 12 * 32, generator=torch.Generator().manual_seed(0))
+    layer.stream(x)
+    assert 50 < operators_a_step(layer, x, 32) <= most

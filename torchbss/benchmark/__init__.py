@@ -1,0 +1,3 @@
+"""What `torchbss benchmark` measures. Nothing here is public."""
+
+__all__: list[str] = []

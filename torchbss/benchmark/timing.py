@@ -1,0 +1,105 @@
+"""Time one case."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbss.benchmark.cases import RATE, Case
+from torchbss.benchmark.memory import Peak
+from torchbss.benchmark.operators import operators_a_step
+from torchbss.benchmark.signals import recording
+
+CHUNK = 16 * RATE // 1000
+_CHUNKS_FOR_A_PERCENTILE = 100
+_OFFLINE_TRIAL = RATE // 2
+_OPERATOR_STEPS = 4
+
+
+class Seconds(NamedTuple):
+    wall: float
+    cpu: float
+
+
+@dataclass
+class Result:
+    """Costs are seconds for each second of audio in one row. None stands for what does not apply or was not reached."""
+
+    seconds: float  # of audio in each row
+    real_time_factor: float
+    cpu: float
+    peak_mb: float | None
+    chunked_cpu: float | None = None
+    chunk_median_ms: float | None = None
+    chunk_p99_ms: float | None = None
+    operators: float | None = None  # of the torch backend, for each hop of `Separator` or sample of the others
+
+
+def clocked(work: Callable[[], object], device: str = "cpu") -> Seconds:
+    wall, cpu = time.perf_counter(), time.process_time()
+    work()
+    if device != "cpu":
+        torch.cuda.synchronize(device)
+    return Seconds(time.perf_counter() - wall, time.process_time() - cpu)
+
+
+@torch.no_grad()
+def measure(case: Case, seconds: float, budget: float) -> Result:
+    """Time `case` on up to `seconds` of audio, and on less if a pass would take over `budget` seconds."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(case.threads)
+    try:
+        x = torch.from_numpy(recording(case.microphones, max(CHUNK, round(seconds * RATE))))
+        x = x.to(case.device).expand(case.batch, -1, -1)
+        x = x[..., : _affordable(case, x, budget)].contiguous()
+        result = _whole(case, x, budget)
+        if case.causal:
+            _in_chunks(case, x, result)
+        return result
+    finally:
+        torch.set_num_threads(threads)
+
+
+def _affordable(case: Case, x: Tensor, budget: float) -> int:
+    """How many samples fit the budget. The first call, which compiles, does not count."""
+    layer = case.build()
+    length = min(x.shape[-1], CHUNK if case.causal else _OFFLINE_TRIAL)
+    layer(x[..., :length])
+    while (cost := clocked(partial(layer, x[..., :length]), case.device).wall) < budget / 8 and length < x.shape[-1]:
+        length *= 4
+    return min(x.shape[-1], max(CHUNK, int(length * max(1, budget / cost)) // CHUNK * CHUNK))
+
+
+def _whole(case: Case, x: Tensor, budget: float) -> Result:
+    peak, layer = Peak(case.device), case.build()
+    runs = [clocked(partial(layer, x), case.device)]
+    added = peak.added_bytes()
+    while len(runs) < 5 and (len(runs) + 1) * runs[0].wall < budget:
+        runs.append(clocked(partial(layer, x), case.device))
+    seconds = x.shape[-1] / RATE
+    wall, cpu = np.median(runs, 0).tolist()
+    return Result(seconds, wall / seconds / len(x), cpu / seconds / len(x), None if added is None else added / 1e6)
+
+
+def _in_chunks(case: Case, x: Tensor, result: Result) -> None:
+    layer: Any = case.build()
+    chunks, waits = x.split(CHUNK, -1), []
+    synchronize = partial(torch.cuda.synchronize, case.device) if case.device != "cpu" else lambda: None
+    cpu = time.process_time()
+    for chunk in chunks:
+        start = time.perf_counter()
+        layer.stream(chunk)
+        synchronize()
+        waits.append(1000 * (time.perf_counter() - start))
+    result.chunked_cpu = (time.process_time() - cpu) / result.seconds / len(x)
+    result.chunk_median_ms = float(np.median(waits))
+    if len(waits) >= _CHUNKS_FOR_A_PERCENTILE:
+        result.chunk_p99_ms = float(np.percentile(waits, 99))
+    if case.backend == "torch":
+        more = torch.from_numpy(recording(case.microphones, 3 * _OPERATOR_STEPS * layer._hop)).to(x.device)
+        result.operators = operators_a_step(layer, more.expand(len(x), -1, -1), layer._hop, _OPERATOR_STEPS)

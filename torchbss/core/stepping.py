@@ -1,0 +1,42 @@
+"""The torch recursion under `torch.compile`, a fixed number of hops at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbss.core.state import map_state
+
+
+def _advance(layer: Any, x: Tensor, state: Any) -> tuple[Tensor, Any]:
+    return layer._advance(x, state)
+
+
+def _own(tensor: Tensor) -> Tensor:
+    """A CUDA graph overwrites its outputs when it runs again, and other strides would compile the step anew."""
+    return tensor.clone(memory_format=torch.contiguous_format)
+
+
+class CompiledStep:
+    def __init__(self, samples: int, options: dict[str, Any]) -> None:
+        self._samples = samples
+        self._options: dict[str, Any] = {"fullgraph": True, "dynamic": False} | options
+        self._step: Callable[..., tuple[Tensor, Any]] = torch.compile(_advance, **self._options)
+        self._warm: set[tuple[torch.dtype, torch.device]] = set()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return CompiledStep, (self._samples, self._options)
+
+    def __call__(self, layer: Any, x: Tensor, state: Any) -> tuple[Tensor, Any]:
+        outputs = []
+        for block in x.split(self._samples, -1):
+            # The first block runs eagerly, which builds the constant tables outside the graph.
+            if block.shape[-1] == self._samples and (x.dtype, x.device) in self._warm:
+                y, state = self._step(layer, _own(block), state)
+            else:
+                y, state = _advance(layer, block, state)
+                self._warm.add((x.dtype, x.device))
+            y, state = map_state(_own, (y, state))
+            outputs.append(y)
+        return torch.cat(outputs, -1), state
