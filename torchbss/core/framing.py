@@ -96,9 +96,9 @@ class Framing:
         return chunk[..., :-rest]
 
     def _silence_before_start(self, y: Tensor) -> Tensor:
-        """A restarted row's first `delay` outputs belong to the time before its restart."""
+        """A restarted row's first `delay` outputs belong to the time before its restart. A new stream drops them."""
         lead = [self.delay - clock // self.hop * self.hop for clock in self.clocks]
-        if max(lead, default=0) <= 0:
+        if max(lead, default=0) <= 0 or not (self.skipped or self.width or any(self.clocks)):
             return y
         positions = torch.arange(y.shape[-1], device=y.device)
         return y.masked_fill(positions < torch.tensor(lead, device=y.device)[:, None, None], 0)
