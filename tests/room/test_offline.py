@@ -114,11 +114,16 @@ def test_exchanges_find_any_order():
     assert torch.equal(directions.best_order(torch.eye(5)[order]), order)
 
 
-@pytest.mark.parametrize("sources", [2, 3])
-def test_the_backends_agree_on_speech(mixture, sources):
-    x = torch.from_numpy(resample_poly(mixture[:3, :40_000].numpy(), 1, 8, axis=-1))
-    fast, slow = (OfflineSeparator(3, sources, 2000, block=3, backend=backend)(x) for backend in ("numba", "torch"))
-    assert si_sdr(fast.flatten(), slow.flatten()) > 40
+@pytest.mark.parametrize(
+    ("sources", "model", "dtype", "least"), [(2, "learned", torch.float32, 40), (3, "blind", torch.float64, 100)]
+)
+def test_the_backends_agree_on_speech(mixture, sources, model, dtype, least):
+    x = torch.from_numpy(resample_poly(mixture[:3, :32_000].numpy(), 1, 8, axis=-1)).to(dtype)
+    fast, slow = (
+        OfflineSeparator(3, sources, 2000, source_model=model, block=3, backend=backend)(x)
+        for backend in ("numba", "torch")
+    )
+    assert ((fast - slow).norm(dim=-1) < 10 ** (-least / 20) * slow.norm(dim=-1)).all()
 
 
 def test_a_long_pause_between_turns_does_not_put_both_talkers_on_one_track(dry):
