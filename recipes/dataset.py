@@ -13,7 +13,8 @@ from typing import Any
 from lightning.pytorch import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
-from torchbss.lightning import CorpusDataModule, LoopbackDDP, PredictionWriter, SeparationModule
+from torchbss.lightning import CorpusDataModule, PredictionWriter, SeparationModule
+from torchbss.lightning.loopback import local_strategy
 
 PREDICT = "Write each recording's tracks, and the manifest."
 TEST = "Report the mean metrics against each recording's references."
@@ -29,12 +30,7 @@ class DatasetCLI(LightningCLI):
             parser.add_lightning_class_args(PredictionWriter, "writer")
 
     def instantiate_trainer(self, **options: Any) -> Trainer:
-        given = self.config_init[self.subcommand].trainer
-        if given.strategy in ("auto", "ddp") and given.num_nodes == 1:
-            trial = Trainer(accelerator=given.accelerator, devices=given.devices, logger=False)
-            if trial.num_devices > 1:
-                options["strategy"] = LoopbackDDP()
-        return super().instantiate_trainer(**options)
+        return super().instantiate_trainer(**options, **local_strategy(self.config_init[self.subcommand].trainer))
 
 
 def main() -> int:

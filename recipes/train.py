@@ -4,9 +4,12 @@ python recipes/train.py -c recipes/configs/train.yaml --data.speech SPEECH --out
 """
 
 from pathlib import Path
+from typing import Any
 
+from lightning.pytorch import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
+from torchbss.lightning.loopback import local_strategy
 from torchbss.lightning.mixing import MixingDataModule
 from torchbss.lightning.training import TrainingModule
 from torchbss.room.learned import LearnedSourceModel
@@ -16,6 +19,9 @@ class TrainingCLI(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument("--out", type=Path | None, help="Where to save a learned model's weights at the end.")
         parser.add_argument("--resume", type=Path | None, help="A checkpoint to go on from.")
+
+    def instantiate_trainer(self, **options: Any) -> Trainer:
+        return super().instantiate_trainer(**options, **local_strategy(self.config_init.trainer))
 
 
 def main() -> None:

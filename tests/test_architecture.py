@@ -52,13 +52,8 @@ def test_imports_point_one_way():
     assert wrong == []
 
 
-def test_kernels_are_cached_in_one_place():
-    caching = [
-        file.name
-        for file in ROOT.rglob("*.py")
-        if "numba.njit" in imports(file) and "cache=" in file.read_text("utf-8")
-    ]
-    assert caching == ["compiling.py"]
+def test_kernels_are_compiled_in_one_place():
+    assert [file.name for file in ROOT.rglob("*.py") if "numba.njit" in imports(file)] == ["compiling.py"]
 
 
 class Synchronisations(TorchDispatchMode):

@@ -164,8 +164,16 @@ def test_a_live_stream_is_answered_chunk_by_chunk_and_ends_quietly_when_its_read
     np.testing.assert_allclose(found, separate(MICROPHONES, RATE, causal=True)[:, : found.shape[1]], atol=1e-4)
 
 
-def test_ctrl_c_ends_a_live_recording_and_keeps_it(torchbss, monkeypatch):
-    stream, handler = Separator.stream, signal.getsignal(signal.SIGINT)
+@pytest.fixture
+def handler():
+    """Python's own, also when the tests run as a background job, which ignores SIGINT."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield signal.default_int_handler
+    signal.signal(signal.SIGINT, inherited)
+
+
+def test_ctrl_c_ends_a_live_recording_and_keeps_it(torchbss, monkeypatch, handler):
+    stream = Separator.stream
     ours, theirs = os.pipe()
 
     def stream_and_interrupt(self, chunk):

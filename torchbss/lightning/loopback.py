@@ -4,8 +4,10 @@ import atexit
 import os
 import socket
 import sys
+from typing import Any
 
 import torch.distributed
+from lightning.pytorch import Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 
@@ -39,6 +41,14 @@ class LoopbackDDP(DDPStrategy):
         backend = self._get_process_group_backend()
         torch.distributed.init_process_group(backend, store=store, rank=rank, world_size=size, timeout=patience)
         atexit.register(_leave)
+
+
+def local_strategy(given: Any) -> dict[str, LoopbackDDP]:
+    """The argument to add to a LightningCLI's `given` Trainer arguments, if they start plain DDP on one machine."""
+    if given.strategy not in ("auto", "ddp") or given.num_nodes != 1:
+        return {}
+    trial = Trainer(accelerator=given.accelerator, devices=given.devices, logger=False)
+    return {"strategy": LoopbackDDP()} if trial.num_devices > 1 else {}
 
 
 def _leave() -> None:

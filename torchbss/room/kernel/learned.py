@@ -2,7 +2,6 @@
 
 import math
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -41,25 +40,13 @@ class Learned(NamedTuple):
     buffers: np.ndarray  # for `run_network`
 
 
-# Making views costs more than running a frame. The addresses tell when a parameter has moved.
-_VIEWS: WeakKeyDictionary[LearnedSourceModel, tuple[list[int], list[np.ndarray]]] = WeakKeyDictionary()
-
-
-def _parameter_arrays(model: LearnedSourceModel, kind: torch.dtype) -> list[np.ndarray]:
-    """Views of the parameters, or fresh copies if those have another type, order or device."""
-    layers: list[Any] = list(model.network.children())
-    tensors: list[Tensor] = [*(layer.weight for layer in layers), *(layer.bias for layer in layers), model.blend]
-    if not all(tensor.dtype is kind and tensor.is_cpu and tensor.is_contiguous() for tensor in tensors):
-        return [tensor.to(kind).contiguous().numpy(force=True) for tensor in tensors]
-    addresses, known = [tensor.data_ptr() for tensor in tensors], _VIEWS.get(model)
-    if known is None or known[0] != addresses:
-        known = _VIEWS[model] = addresses, [tensor.numpy(force=True) for tensor in tensors]
-    return known[1]
-
-
 def as_arrays(model: LearnedSourceModel, settings: Settings, bins: int, dtype: np.dtype) -> Learned:
-    *arrays, blend = _parameter_arrays(model, torch.float32 if dtype == np.float32 else torch.float64)
-    layers, sources = len(arrays) // 2, settings.sources
+    """With views of the parameters, or fresh copies if those have another type, order or device."""
+    dense: list[Any] = list(model.network.children())
+    tensors: list[Tensor] = [*(layer.weight for layer in dense), *(layer.bias for layer in dense), model.blend]
+    kind = torch.float32 if dtype == np.float32 else torch.float64
+    *arrays, blend = (tensor.to(kind).contiguous().numpy(force=True) for tensor in tensors)
+    layers, sources = len(dense), settings.sources
     return Learned(
         Weights(tuple(arrays[:layers]), tuple(arrays[layers:])),
         blend,
