@@ -5,7 +5,7 @@ from scipy.signal import resample_poly
 
 from torchbss import OfflineSeparator, Separator
 from torchbss.evaluate import best_order, sdr, si_sdr
-from torchbss.room.offline import compiled, demixing, directions, memory, plain, turns
+from torchbss.room.offline import compiled, demixing, directions, memory, plain, swaps, turns
 from torchbss.room.offline.spectra import Levels, to_spectra
 
 
@@ -97,6 +97,15 @@ def test_a_talker_who_returns_on_another_idle_output_is_moved_back(dry):
     u = to_spectra(in_a_room(talk.flatten(1), seed=5)[None], 256)
     mended = turns.by_place(wrong, to_spectra(wrong, 256), u, Levels(u, 15.625), 256, 30)
     assert si_sdr(mended[0], talk.flatten(1)).min() > 20
+
+
+@pytest.mark.parametrize("traded", [True, False])
+def test_outputs_that_trade_talkers_at_a_jump_are_put_back(dry, traded):
+    talkers, before = dry[:, :153_600], torch.arange(153_600) < 69_120
+    u = to_spectra(in_a_room(torch.stack([talkers[0], talkers[1] * before, talkers[1] * ~before]), seed=1)[None], 256)
+    given = torch.where(before | (not traded), talkers, talkers.flip(0))[None]
+    low = (directions.low_bins(spectra, Levels(u, 15.625)) for spectra in (to_spectra(given, 256), u))
+    assert si_sdr(swaps.unswapped(given, *low, 30, 256)[0], talkers).min() > 10
 
 
 def test_a_band_that_the_first_estimates_swapped_goes_back_to_its_talker(dry):

@@ -3,8 +3,19 @@
 import torch
 from torch import Tensor
 
+from torchbss.core.lanes import LANES
+from torchbss.room.offline.spectra import Levels
+
 HIGHEST = 4000.0  # Hz. A few seconds of speech leave the bands above empty, or on the wrong output.
-_SAME_PLACE = 0.5  # the similarity of two directions above which they speak for one talker
+_BINS = 128
+SAME_PLACE = 0.5  # the similarity of two directions above which they speak for one talker
+
+
+def low_bins(spectra: Tensor, levels: Levels) -> Tensor:
+    """Whole tiles of bins spread evenly under `HIGHEST`, relative to the level. They tell who is who."""
+    low = min(spectra.shape[-1], max(LANES, int(HIGHEST / levels.resolution) // LANES * LANES))
+    count = min(_BINS, low)
+    return spectra.index_select(-1, torch.arange(count, device=spectra.device) * low // count) * levels.level.rsqrt()
 
 
 def unit(values: Tensor) -> Tensor:
@@ -16,7 +27,7 @@ def nearness(known: Tensor, seen: Tensor) -> Tensor:
     sensors = known.shape[2]
     coherence = torch.einsum("bkmf,bjmf->bkjf", known, seen.conj()).abs().square().mean(-1)
     own = known.abs().square().sum(2).mean(-1, keepdim=True)
-    return ((coherence - own) / (sensors - 1) - _SAME_PLACE * own) / sensors
+    return ((coherence - own) / (sensors - 1) - SAME_PLACE * own) / sensors
 
 
 def best_order(scores: Tensor) -> Tensor:

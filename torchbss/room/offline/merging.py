@@ -6,10 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbss.core.lanes import LANES
 from torchbss.room.offline.spectra import Levels, power_of
 
-_HIGHEST, _BINS = 4000.0, 128  # the evidence comes from this many bins under this frequency
 _CELL_FRAMES, _CELL_BINS = 4, 2
 _PAUSE = 0.05  # of the power of speech. Pauses that two talkers share must not make them alike.
 _REACH, _TAP_PRECISION = 3, 1e-3  # frames to either side from which one output predicts another
@@ -19,11 +17,11 @@ _MOST_MOVED = 0.99  # the spare track stays a signal, 40 dB down
 _LEAST_FRAMES = 64  # over fewer, outputs agree by chance
 
 
-def merging(estimates: Tensor, levels: Levels, loops: ModuleType) -> Tensor:
-    """The matrix (batch, sources, sources) that adds each output to a louder one that holds the same talker."""
-    low = min(estimates.shape[-1], max(LANES, int(_HIGHEST / levels.resolution) // LANES * LANES))
-    count = min(_BINS, low)
-    y = estimates.index_select(-1, torch.arange(count, device=estimates.device) * low // count) * levels.level.rsqrt()
+def merging(y: Tensor, levels: Levels, loops: ModuleType) -> Tensor:
+    """The matrix (batch, sources, sources) that adds each output to a louder one that holds the same talker.
+
+    `y` is the outputs' `low_bins`.
+    """
     power = power_of(y)
     likeness = _envelope_correlation(power, levels) + _predictability(y, power, levels, loops)
 

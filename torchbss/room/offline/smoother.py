@@ -4,15 +4,18 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbss.room.offline.demixing import demix
+from torchbss.room.offline.directions import low_bins
 from torchbss.room.offline.filters import dereverberate
 from torchbss.room.offline.intake import even_out, without_pauses
 from torchbss.room.offline.masking import post_filter
 from torchbss.room.offline.merging import merging
 from torchbss.room.offline.spectra import Levels, power_of, to_signal, to_spectra, total_power
+from torchbss.room.offline.swaps import unswapped
 from torchbss.room.offline.turns import by_place
 from torchbss.room.source_model import SourceModel
 from torchbss.room.stft import OVERLAP
@@ -40,13 +43,17 @@ def smooth(
     u = to_spectra(x, plan.hop)
     levels = Levels(u, plan.sample_rate / (OVERLAP * plan.hop))
     y = first_pass(without_pauses(x, plan.segment * plan.long_hop)) * inside
-    estimates = to_spectra(y, plan.hop)
+    estimates, frames = to_spectra(y, plan.hop), plan.segment * plan.long_hop // plan.hop
     if y.shape[1] > 2:
-        y = by_place(y, estimates, u, levels, plan.hop, plan.segment * plan.long_hop // plan.hop)
+        y = by_place(y, estimates, u, levels, plan.hop, frames)
     z = dereverberate(u, total_power(estimates), levels, loops)
     dry = to_signal(z, plan.hop, x.shape[-1]) * inside
     y = demix(dry, y, plan.long_hop, plan.segment, plan.sample_rate, loops)
-    y = merging(to_spectra(y * inside, plan.hop), levels, loops) @ y
+    if y.shape[1] > 1:
+        estimates = low_bins(to_spectra(y * inside, plan.hop), levels)
+        merged = merging(estimates, levels, loops)
+        estimates = torch.einsum("bkj,btjf->btkf", merged.to(estimates.dtype), estimates)
+        y = unswapped(merged @ y, estimates, low_bins(z, levels), frames, plan.hop)
     if plan.post_filter:
         y = post_filter(y, power_of(u[:, :, :1] - z[:, :, :1]), inside, levels, loops, source_model)
     return y * (inside * scale)
