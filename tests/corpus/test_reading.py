@@ -63,3 +63,14 @@ def test_the_busiest_passage_is_steady_sound_rather_than_a_bang(tmp_path):
     soundfile.write(tmp_path / "a.wav", samples, 1000, "FLOAT")
     assert busiest_passage(tmp_path / "a.wav", 3) == 11
     np.testing.assert_array_equal(read_passage(tmp_path / "a.wav", 11, 3), SAMPLES[:3000, 0])
+
+
+@pytest.mark.parametrize("kind", ["CAF", "W64"])
+def test_a_header_that_a_pipe_repeated_is_not_read_as_sound(tmp_path, kind):
+    path, files = tmp_path / "a", []
+    for samples in SAMPLES[:0], SAMPLES:
+        soundfile.write(path, samples, 8000, format=kind)
+        files.append(path.read_bytes())
+    path.write_bytes(b"".join(files))
+    with pytest.raises(RecordingError, match=r"header among its samples.*write WAV or FLAC"):
+        read_audio(path)

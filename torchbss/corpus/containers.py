@@ -17,6 +17,7 @@ OPENING_BYTES = 12
 TAG_BYTES = 1024  # that may follow a WAV file unannounced, as an ID3 tag does
 _LONGEST_OGG_PAGE = 27 + 255 + 255 * 255
 _MOST_CHUNKS = 1 << 20  # a fragmented MP4 has two a second
+_LONGEST_REPEATED_HEADER = 8192
 _LIBSNDFILE = re.compile(rb"(RIF[FX]|RF64)....WAVE|riff|FORM|caff|\.snd|dns\.|NIST|fLaC|OggS", re.DOTALL)
 _MP4 = re.compile(rb"....(ftyp|moov|mdat|wide)", re.DOTALL)
 _MP4_BOXES = (b"ftyp", b"moov", b"mdat", b"wide", b"free", b"skip", b"uuid", b"meta", b"moof", b"sidx", b"styp")
@@ -41,6 +42,10 @@ def suits_libsndfile(file: BinaryIO) -> bool:
 def check_whole(file: BinaryIO) -> None:
     """Raise ValueError if the file ends before its header says. A PCM WAV file has `wav_samples` instead."""
     opening = _at(file, 0, OPENING_BYTES)
+    if opening.startswith((b"caff", b"riff")) and opening in _at(file, 1, _LONGEST_REPEATED_HEADER):
+        raise ValueError(
+            "has its header among its samples, as SoX leaves CAF and W64 in a pipe; write WAV or FLAC there"
+        )
     for kind, stated_size in _STATED_SIZES:
         if kind.match(opening) and (stated := stated_size(file)) > (size := _size(file)):
             raise ValueError(cut_short(f"{size} bytes", f"{stated}"))
