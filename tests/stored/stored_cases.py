@@ -49,6 +49,11 @@ BLANKS = {
     },
 }
 
+# Layers that were pickled whole, with their package.
+PICKLED = {name: (package, build) for name, (package, signal, build) in STREAMS.items() if signal != "qam"} | {
+    "OfflineSeparator-reference": ("room", lambda: torchbss.OfflineSeparator(3, 2, RATE, block=3, reference=2))
+}
+
 # Modules with weights.
 MODULES = {
     "Separator": lambda: torchbss.Separator(2, 2, RATE),

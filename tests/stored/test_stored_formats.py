@@ -1,7 +1,9 @@
 """What each release stored opens whole, and goes on working. `write.py` made the archives."""
 
 import hashlib
+import io
 import json
+import lzma
 import shutil
 import tarfile
 from pathlib import Path
@@ -11,7 +13,7 @@ import pytest
 import soundfile
 import torch
 from click.testing import CliRunner
-from stored_cases import BLANKS, FOLDERS, MODULES, RATE, STREAMS, fit, resumed, score
+from stored_cases import BLANKS, FOLDERS, MODULES, PICKLED, RATE, STREAMS, fit, resumed, score
 
 from torchbss import NaturalGradient, Separator
 from torchbss.cli import main
@@ -65,6 +67,21 @@ def test_the_default_arguments_still_fit_a_stored_state(release, name):
     layer = BLANKS[name]()
     layer.set_state(load(release / "blanks.pt", name))
     assert layer.get_state()["clocks"].shape == (1,)
+
+
+@pytest.mark.parametrize("path", sorted(Path(__file__).parent.glob("*.pickles.xz")), ids=lambda path: path.name)
+@pytest.mark.parametrize("name", [beside_its_kernels(package, name) for name, (package, _) in PICKLED.items()])
+def test_a_layer_that_was_pickled_whole_works_like_a_new_one(path, name):
+    stored = torch.load(io.BytesIO(lzma.decompress(path.read_bytes())), weights_only=False)[name]
+    old, new = torch.load(io.BytesIO(stored), weights_only=False), PICKLED[name][1]()
+    if hasattr(old, "source_model"):
+        new.source_model = old.source_model
+    new.load_state_dict(old.state_dict())
+    new.set_state(old.get_state())
+    x = torch.randn(old.sensors, 600, generator=torch.Generator().manual_seed(0))
+    y = resumed(old, x)
+    assert y.abs().max() > 0
+    torch.testing.assert_close(y, resumed(new, x))
 
 
 @pytest.mark.parametrize("name", MODULES)

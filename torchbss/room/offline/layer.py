@@ -2,7 +2,7 @@
 
 from functools import partial
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -159,6 +159,12 @@ class OfflineSeparator(RecursiveLayer[OfflineState]):
         )
         y = causal(torch.cat([opening, x], -1))[..., -len(time) :]
         return y.take_along_dim((time - onset) % len(time), -1)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if not isinstance(state["_plan"], Plan):
+            *sizes, _, reference, post_filter = state["_plan"]
+            state = state | {"_plan": Plan(*sizes, post_filter), "_reference": reference}
+        super().__setstate__(state)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, sample_rate={self.sample_rate}"

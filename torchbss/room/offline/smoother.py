@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,12 +21,18 @@ from torchbss.room.source_model import SourceModel
 from torchbss.room.stft import OVERLAP
 
 
-class Plan(NamedTuple):
+class _Plan(NamedTuple):
     sample_rate: float
     hop: int  # of the tail predictor and the source model
     long_hop: int  # of the demixer
     segment: int  # long hops that share a demixer
     post_filter: bool
+
+
+class Plan(_Plan):
+    def __new__(cls, *fields: Any) -> Any:
+        """A layer that version 0.1.0 pickled has seven fields here. They stay a tuple for its `__setstate__`."""
+        return fields if len(fields) == 7 else super().__new__(cls, *fields)
 
 
 def smooth(
