@@ -11,11 +11,21 @@ _BINS = 128
 SAME_PLACE = 0.5  # the similarity of two directions above which they speak for one talker
 
 
-def low_bins(spectra: Tensor, levels: Levels) -> Tensor:
-    """Whole tiles of bins spread evenly under `HIGHEST`, relative to the level. They tell who is who."""
-    low = min(spectra.shape[-1], max(LANES, int(HIGHEST / levels.resolution) // LANES * LANES))
+def lowest(values: Tensor, resolution: float) -> Tensor:
+    """Whole tiles of bins spread evenly under `HIGHEST`. They tell who is who."""
+    low = min(values.shape[-1], max(LANES, int(HIGHEST / resolution) // LANES * LANES))
     count = min(_BINS, low)
-    return spectra.index_select(-1, torch.arange(count, device=spectra.device) * low // count) * levels.level.rsqrt()
+    return values.index_select(-1, torch.arange(count, device=values.device) * low // count)
+
+
+def low_bins(spectra: Tensor, levels: Levels) -> Tensor:
+    """The `lowest` bins, relative to the level."""
+    return lowest(spectra, levels.resolution) * levels.level.rsqrt()
+
+
+def in_segments(low: Tensor, count: int, size: int) -> Tensor:
+    """Every other one of the `low_bins`, as (batch, count, size, channels, bins) and without a gradient."""
+    return low.detach()[:, : count * size, :, ::2].unflatten(1, (count, size))
 
 
 def unit(values: Tensor) -> Tensor:
@@ -39,8 +49,9 @@ def best_order(scores: Tensor) -> Tensor:
         table = scores.take_along_dim(order[:, None], -1)
         change = table - table.diagonal(dim1=1, dim2=2)[..., None]
         best = (change + change.mT).flatten(1).argmax(-1, keepdim=True)
-        first, second = best // count, best % count
-        order = order.take_along_dim(
-            torch.where(index == first, second, torch.where(index == second, first, index)), -1
-        )
+        order = order.take_along_dim(exchanged(index, best // count, best % count), -1)
     return order
+
+
+def exchanged(index: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    return torch.where(index == first, second, torch.where(index == second, first, index))

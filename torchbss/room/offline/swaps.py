@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbss.room.offline.directions import SAME_PLACE, unit
+from torchbss.room.offline.directions import SAME_PLACE, exchanged, in_segments, unit
 from torchbss.room.offline.spectra import power_of
 
 _AUDIBLE = 0.03  # of the outputs' usual power
@@ -21,7 +21,7 @@ def unswapped(y: Tensor, outputs: Tensor, inputs: Tensor, size: int, hop: int) -
     """
     (batch, sources, time), device = y.shape, y.device
     count = time // (size * hop)
-    own, heard = (low.detach()[:, : count * size, :, ::2].unflatten(1, (-1, size)) for low in (outputs, inputs))
+    own, heard = in_segments(outputs, count, size), in_segments(inputs, count, size)
     first, second = torch.tril_indices(sources, sources, -1, device=device)
     alike = _affinity(own, heard)
     change = alike[:, first, second] + alike[:, second, first] - alike[:, first, first] - alike[:, second, second]
@@ -38,10 +38,7 @@ def unswapped(y: Tensor, outputs: Tensor, inputs: Tensor, size: int, hop: int) -
 
     segments, tracks = torch.arange(count, device=device), torch.arange(sources, device=device)
     moved = (best > _LEAST_GAIN) & (start <= segments) & (segments < end)
-    exchanged = torch.where(
-        tracks == first[pair], second[pair], torch.where(tracks == second[pair], first[pair], tracks)
-    )
-    order = torch.where(moved[:, None], exchanged[..., None], tracks[:, None])
+    order = torch.where(moved[:, None], exchanged(tracks, first[pair], second[pair])[..., None], tracks[:, None])
     return y.unflatten(-1, (count, -1))[torch.arange(batch, device=device)[:, None, None], order, segments].flatten(-2)
 
 

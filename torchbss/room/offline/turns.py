@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbss.room.offline.directions import HIGHEST, best_order, nearness, unit
+from torchbss.room.offline.directions import best_order, in_segments, low_bins, lowest, nearness, unit
 from torchbss.room.offline.spectra import Levels, power_of
 
-_BINS = 64
 _AHEAD = 4  # segments of a turn that say where it comes from
 _AUDIBLE = 0.1  # of the input's mean power
 _HOLD, _INERTIA = 4.0, 0.02  # the worth of staying on a track, for an output that has just spoken and for any
@@ -20,17 +19,12 @@ def by_place(y: Tensor, estimates: Tensor, u: Tensor, levels: Levels, hop: int, 
     """Let idle outputs `y` (batch, sources, time) trade tracks at multiples of `size` frames, to match where each
     track was heard from. `estimates` are their spectra, and `u` the input's.
     """
-    (batch, sources, time), low = y.shape, min(u.shape[-1], int(HIGHEST / levels.resolution))
-    bins, segments = torch.arange(_BINS, device=y.device) * low // _BINS, time // (size * hop)
-
-    def cut(spectra: Tensor) -> Tensor:
-        some = spectra.detach()[:, : segments * size].index_select(-1, bins) * levels.level.detach().rsqrt()
-        return some.unflatten(1, (segments, size))
-
-    heard, own = cut(u), cut(estimates)
+    batch, sources, time = y.shape
+    segments = time // (size * hop)
+    heard, own = (in_segments(low_bins(spectra, levels), segments, size) for spectra in (u, estimates))
     crossed = torch.einsum("bstmf,bstkf->bskmf", heard, own.conj())
     energy = power_of(own).sum((2, 4))
-    usual = size * levels.average.detach().index_select(-1, bins).sum(-1)
+    usual = size * lowest(levels.average.detach(), levels.resolution)[..., ::2].sum(-1)
     activity = (energy / (energy + _AUDIBLE * (usual + energy.sum(-1, keepdim=True)))).square()
     coming = unit(pad(crossed, (0, 0, 0, 0, 0, 0, 0, _AHEAD - 1)).unfold(1, _AHEAD, 1).sum(-1))
     ahead = pad(energy, (0, 0, 0, _AHEAD - 1)).unfold(1, _AHEAD, 1).sum(-1)
