@@ -4,7 +4,9 @@ from collections import Counter
 
 import click
 import torch
+from torch.multiprocessing import ProcessExitedException
 
+from torchbss.cli.importing import without_collecting
 from torchbss.lightning.console import say
 from torchbss.lightning.engine import Engine
 from torchbss.lightning.job import Job, run_alone
@@ -32,9 +34,8 @@ def run(job: Job, accelerator: str, devices: int, batch_size: int | None) -> int
     if devices == 1:
         return run_alone(job, torch.device(accelerator), batch_size)
 
-    from torch.multiprocessing import ProcessExitedException
-
-    from torchbss.lightning.launch import run_on_devices
+    with without_collecting():
+        from torchbss.lightning.launch import run_on_devices
 
     try:
         return run_on_devices(job, accelerator, devices, batch_size)
