@@ -72,13 +72,13 @@ def threads() -> Rows:
         gains = []
         for sensors in SENSORS:
             layer = Case(name, microphones=sensors).build()
-            x = torch.from_numpy(recording(sensors, SECONDS // 2 * RATE)).repeat(4, 1, 1)
+            x = torch.from_numpy(recording(sensors, SECONDS // 2 * RATE)).repeat(16, 1, 1)
             times = []
-            for count in (1, 2) * 2:
+            for count in (1, 2) * 3:
                 torch.set_num_threads(count)
                 times.append(clocked(partial(layer, x)).wall)
             torch.set_num_threads(1)
-            gains.append(min(times[::2]) / min(times[1::2]))
+            gains.append(float(np.median(times[::2]) / np.median(times[1::2])))
         yield name, *gains
 
 

@@ -1,4 +1,4 @@
-"""`compile_step`, traced as one graph but run by torch's own operators, which takes seconds instead of minutes."""
+"""`compile_step`. Most tests trace one graph but run it by torch's own operators, in seconds instead of minutes."""
 
 import copy
 import pickle
@@ -39,6 +39,18 @@ def test_one_graph_serves_a_whole_stream_and_copies_nothing_from_the_host(name):
     assert len(graphs) == 1
     assert len(runs) > 8
     assert torch.tensor not in [node.target for node in graphs[0].graph.nodes]
+
+
+@pytest.mark.inductor
+@pytest.mark.parametrize("gradients", [False, True])
+@pytest.mark.parametrize("name", LAYERS)
+def test_the_default_compiler_changes_neither_output_nor_gradient(name, gradients):
+    layer, results = LAYERS[name](backend="torch").double().requires_grad_(False), []
+    x = torch.randn(2, 3, 70, dtype=torch.float64, generator=torch.Generator().manual_seed(0), requires_grad=gradients)
+    for each in layer, copy.deepcopy(layer).compile_step():
+        y = each(x)
+        results.append((y, *(torch.autograd.grad(y.square().sum(), x) if gradients else ())))
+    torch.testing.assert_close(*results, rtol=1e-5, atol=1e-5)
 
 
 def test_gradients_and_copies_of_a_compiled_layer():

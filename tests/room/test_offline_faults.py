@@ -66,14 +66,17 @@ def test_other_rates(rate, x, dry):
     def resampled(signal, new, old):
         return torch.from_numpy(resample_poly(signal.numpy(), new, old, axis=-1))
 
-    def score(y, own):
-        """Under 4 kHz, which every rate holds."""
-        return best_order(resampled(y, 8000, own), resampled(dry[:, :64_000], 8000, 16_000), sdr).scores.mean()
+    def score(own):
+        """Under 4 kHz, which every rate holds, and as a mean of two stretches."""
+        scores = []
+        for span in slice(0, 64_000), slice(16_000, 80_000):
+            given = resampled(x[:2, span], own, 16_000)
+            y = separate(given, own, block=5)
+            assert y.shape == given.shape
+            scores.append(best_order(resampled(y, 8000, own), resampled(dry[:, span], 8000, 16_000), sdr).scores)
+        return torch.cat(scores).mean()
 
-    given = resampled(x[:2, :64_000], rate, 16_000)
-    y = separate(given, rate, block=5)
-    assert y.shape == given.shape
-    assert score(y, rate) > score(separate(x[:2, :64_000], block=5), 16_000) - 1
+    assert score(rate) > score(16_000) - 1
 
 
 def test_rows_with_different_faults_do_not_affect_each_other(x):
@@ -85,11 +88,12 @@ def test_rows_with_different_faults_do_not_affect_each_other(x):
 
 @pytest.mark.parametrize("source_model", ["blind", "learned"])
 def test_speech_survives_one_second_from_eight_microphones(source_model, mixture, dry):
-    four = mixture[:, 16_000:32_000]
-    noise = 1e-3 * torch.randn(8, 16_000, generator=torch.Generator().manual_seed(0))
-    y = OfflineSeparator(8, 2, source_model=source_model, block=2)(torch.cat([four, four.roll(3, -1)]) + noise)
-    talkers = dry[:, 16_000:32_000]
-    assert (best_order(y, talkers, sdr).scores - sdr(four[0], talkers)).mean() > 3
+    noise, gains = 1e-3 * torch.randn(8, 16_000, generator=torch.Generator().manual_seed(0)), []
+    for four, talkers in zip(*(each[:, 16_000:64_000].split(16_000, -1) for each in (mixture, dry)), strict=True):
+        y = OfflineSeparator(8, 2, source_model=source_model, block=2)(torch.cat([four, four.roll(3, -1)]) + noise)
+        gains.append((best_order(y, talkers, sdr).scores - sdr(four[0], talkers)).mean())
+    assert min(gains) > 0
+    assert sum(gains) / len(gains) > 5
     assert y.square().sum() > 0.1 * four[0].square().sum()
 
 

@@ -6,6 +6,7 @@ import scipy.linalg
 import torch
 
 from torchbss.room import demixer, stft, tail
+from torchbss.room.kernel import stft as compiled_stft
 
 
 @pytest.fixture
@@ -29,11 +30,13 @@ def test_the_compiled_stft_equals_numpys(hop):
     window = np.hanning(4 * hop + 1)[:-1]
     frames = np.lib.stride_tricks.sliding_window_view(x, 4 * hop, 1)[:, ::hop].swapaxes(0, 1)
     frames = (frames - np.average(frames, -1, window)[..., None]) * window
-    spectra = stft.analyse_row(x, 3 * hop, 4, x[:, : 3 * hop].copy(), hop)
+    block = compiled_stft.block_for(2, 2, hop, x.dtype)
+    spectra = block.inputs[: compiled_stft.analyse(x, 3 * hop, x[:, : 3 * hop].copy(), block)]
     np.testing.assert_allclose(spectra, np.fft.rfft(frames)[..., :-1], atol=1e-9)
 
     y, unfinished = np.zeros((2, hop)), np.zeros((2, 3 * hop))
-    stft.synthesise_row(spectra[:1], unfinished, y, 0)
+    block.outputs[0] = spectra[0]
+    compiled_stft.synthesise(block, 1, unfinished, y, 0)
     np.testing.assert_allclose(np.hstack([y, unfinished]), np.fft.irfft(spectra[0], 4 * hop) * window / 1.5, atol=1e-9)
 
 

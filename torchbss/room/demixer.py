@@ -61,7 +61,8 @@ def project(filters: Tensor, covariances: Tensor, loading: Loading | None = None
         filters, heard = both.chunk(2, -2)
         w = torch.linalg.solve_ex(covariance, _steering(filters, heard, loading)[..., k : k + 1]).result
         image = mixture @ w
-        column = torch.cat([w, image], -2) * (w.mH @ image).real.abs().rsqrt()
+        # Not w.mH @ image: Inductor mistakes the strides of that gradient.
+        column = torch.cat([w, image], -2) * (w.conj() * image).sum(-2, keepdim=True).real.abs().rsqrt()
         both = torch.cat([both[..., :k], column, both[..., k + 1 :]], -1)
     filters, heard = both.chunk(2, -2)
     return filters, _steering(filters, heard, loading)

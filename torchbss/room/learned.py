@@ -68,14 +68,19 @@ class LearnedSourceModel(SourceModel):
         features, past = describe(frame, state.past)
         by_time = features.bands.transpose(0, 1), features.youth.transpose(0, 1)
         coefficients, wide, narrow = self.network(*by_time, state.wide, state.narrow)
-        by_bin = coefficients.transpose(0, 1) @ tables_for(past, past.shape[-1], frame.resolution).spread
-        terms = by_bin[..., 0, :] + (by_bin[..., 1:, :] * features.contrasts[..., None, :, :]).sum(-2)
+        terms = self._terms(coefficients.transpose(0, 1), features.contrasts, frame.resolution)
         mask, log_variance = mask_and_log_variance(terms)
         log_blind = blind(frame, reach(frame.resolution))[0].log()
         exponents = self.blend[0] + (self.blend[1] - self.blend[0]) * (-frame.elapsed / BLEND_SPAN).exp()
         of_network, of_blind, of_mask = exponents.split(1, -1)
         variance = (of_network * (log_variance + features.anchor) + of_blind * log_blind).exp()
         return variance, (of_mask * mask.log()).exp(), Memory(past, wide, narrow)
+
+    def _terms(self, coefficients: Tensor, contrasts: Tensor, resolution: float) -> Tensor:
+        """Each band's `coefficients` applied to the `contrasts` of its bins, (..., TERMS, bins)."""
+        by_bin = coefficients @ tables_for(contrasts, contrasts.shape[-1], resolution).spread
+        offset, slopes = by_bin.split([1, contrasts.shape[-2]], -2)
+        return offset.squeeze(-2) + (slopes * contrasts[..., None, :, :]).sum(-2)
 
     def save(self, path: Path | str) -> None:
         """Write the causal network's weights in float16 as a NumPy archive, which holds no code."""

@@ -30,6 +30,8 @@ NOISE_TALKERS, NOISE_RESIDUAL, NOISE_MIXTURE, NOISE_AVERAGE = 0.55, 0.1, 0.11, 0
 
 # At age t the covariances forget at least the share HASTE / (t + HASTE + PATIENCE) of their content a frame.
 HASTE, PATIENCE = 4.6, 2.0
+# At first few frames have reached a bin, so its covariances borrow this share from each neighbour's, every frame.
+BORROWED, BORROWING_SPAN, BORROWING_ENDS = 0.25, 0.25, 1.0  # the share falls over the span, and ends; in seconds
 MIXTURE_COMPRESSION = 0.22  # loud frames count less in the mixture's covariance
 MIXTURE_FLOOR = 3e-3
 LEAST_VARIANCE = 1e-10

@@ -43,6 +43,7 @@ class Given(NamedTuple):
     compression: Tensor  # (batch, 1, bins)
     keep: Tensor  # (batch, 1, 1, 1, 1)
     take: Tensor  # (batch, 1, 1): 1 - keep
+    borrowed: Tensor  # (batch, 1, 1, 1, 1)
     start: Tensor  # (batch, 1, 1, sensors, sensors): what the first frame's noise adds to the covariances
     loading: Tensor  # (batch, 1, sources + 1, sensors, sensors)
 
@@ -100,6 +101,8 @@ def _given(levels: Levels, settings: s.Settings, tables: Tables) -> Given:
     average = torch.where(sounding, levels.average / level + s.EMPTY_BIN, 1)
     loudness = mixture.sum(-1, keepdim=True) * (settings.resolution / s.LEVEL_BANDWIDTH) + s.MIXTURE_FLOOR
     keep = torch.where(levels.teaching, (1 - s.HASTE / (age + s.HASTE + s.PATIENCE)).clamp(max=settings.keep), 1)
+    elapsed = age * settings.period
+    borrowed = s.BORROWED * (-elapsed / s.BORROWING_SPAN).exp() * (levels.teaching & (elapsed < s.BORROWING_ENDS))
     lags = torch.arange(settings.taps, dtype=age.dtype, device=age.device)[:, None]
     prior = (s.TAIL_PRIOR * s.TAIL_PRIOR_DECAY**lags * balance[..., None, :]).flatten(-2)
     barrier = torch.diag_embed(demixer.BARRIER * (~levels.in_use).to(age.dtype))
@@ -116,7 +119,7 @@ def _given(levels: Levels, settings: s.Settings, tables: Tables) -> Given:
         mixture=mixture[..., None, :],
         average=average[..., None, :],
         age=age,
-        elapsed=(age * settings.period)[..., None],
+        elapsed=elapsed[..., None],
         least_noise=(s.NOISE_MIXTURE * mixture + s.NOISE_AVERAGE * average)[..., None],
         residual_weights=(s.NOISE_RESIDUAL / settings.sensors * balance)[..., None, :],
         growth=torch.ones_like(age).masked_fill(sounding, settings.growth)[..., None],
@@ -124,6 +127,7 @@ def _given(levels: Levels, settings: s.Settings, tables: Tables) -> Given:
         compression=(loudness**-s.MIXTURE_COMPRESSION).expand_as(mixture)[..., None, :],
         keep=keep[..., None, None, None],
         take=(1 - keep)[..., None],
+        borrowed=borrowed[..., None, None, None],
         start=torch.diag_embed(keep * (sounding & (age == 0)) / balance)[:, :, None, None],
         loading=torch.stack([barrier] * sources + [0 * barrier], -3)[:, :, None] + tables.loading.added,
     )
@@ -161,6 +165,8 @@ def step(
         given.start * noise[..., None, None], (given.take * z)[..., None, :, None], conjugate[:, :, None]
     )
     covariances = torch.addcmul(given.keep * state.covariances, weights, news)
+    beside = torch.cat([covariances[:, :1], covariances, covariances[:, -1:]], 1)
+    covariances = torch.addcmul(covariances, given.borrowed, beside.diff(2, 1))
     filters, steering = demixer.project(state.filters, covariances, tables.loading._replace(added=given.loading))
     projection = steering.take_along_dim(given.reference[..., None], -2)
 

@@ -1,19 +1,14 @@
 """A streaming STFT: Hann windows, four hops a window, and no Nyquist bin, so that the bins fill whole lanes."""
 
-from functools import cache
-
-import numpy as np
 import torch
 from scipy.fft import prev_fast_len
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbss.core.lanes import LANES
-from torchbss.room.kernel import fourier
-from torchbss.room.kernel import stft as compiled
 
 OVERLAP = 4
-_HANN_SQUARED_SUM = 3 * OVERLAP / 8
+HANN_SQUARED_SUM = 3 * OVERLAP / 8
 _HOP_UNIT = 2 * LANES // OVERLAP
 
 
@@ -60,32 +55,12 @@ def _centred(frames: Tensor, window: Tensor) -> Tensor:
 
 def synthesise(spectra: Tensor, unfinished: Tensor, hop: int) -> tuple[Tensor, Tensor]:
     """Overlap-add `spectra` onto `unfinished`: one finished hop a frame, and the next `unfinished`."""
-    window = torch.hann_window(OVERLAP * hop, dtype=unfinished.dtype, device=unfinished.device) / _HANN_SQUARED_SUM
-    hops = (torch.fft.irfft(spectra, OVERLAP * hop) * window).unflatten(-1, (OVERLAP, hop))
+    window = torch.hann_window(OVERLAP * hop, dtype=unfinished.dtype, device=unfinished.device) / HANN_SQUARED_SUM
+    # The Nyquist bin is added to the real parts: Inductor expects other strides than padding complex numbers gives.
+    whole = torch.view_as_complex(pad(torch.view_as_real(spectra), (0, 0, 0, 1)).contiguous())
+    hops = (torch.fft.irfft(whole) * window).unflatten(-1, (OVERLAP, hop))
     length = spectra.shape[-2] * hop
     y = pad(unfinished, (0, length))
     for part in range(OVERLAP):
         y = y + pad(hops[..., part, :].flatten(-2), (part * hop, (OVERLAP - 1 - part) * hop))
     return y[..., :length], y[..., length:]
-
-
-@cache
-def _tables(hop: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray, fourier.Tables]:
-    """The windows of analysis and synthesis, and the FFT's tables."""
-    size = OVERLAP * hop
-    hann = np.sin(np.pi * np.arange(size) / size) ** 2
-    return hann.astype(dtype), (hann * 2 / size / _HANN_SQUARED_SUM).astype(dtype), fourier.tables_for(size, dtype)
-
-
-def analyse_row(x: np.ndarray, start: int, most: int, earlier: np.ndarray, hop: int) -> np.ndarray:
-    """Up to `most` centred spectra (frames, channels, bins) of one row from sample `start`, in place on `earlier`."""
-    window, _, tables = _tables(hop, x.dtype)
-    spectra = np.empty((min(most, (x.shape[1] - start) // hop), len(x), len(window) // 2), tables[1].dtype)
-    compiled.analyse(x, start, earlier, window, tables, spectra)
-    return spectra
-
-
-def synthesise_row(spectra: np.ndarray, unfinished: np.ndarray, y: np.ndarray, start: int) -> None:
-    """`synthesise` for one row of centred spectra, into `y` from sample `start` and in place on `unfinished`."""
-    _, window, tables = _tables(unfinished.shape[1] // (OVERLAP - 1), y.dtype)
-    compiled.synthesise(spectra, unfinished, window, tables, y, start)

@@ -1,12 +1,15 @@
-"""Iterative projection for one tile of bins. Hermitian matrices are lower triangles by rows."""
+"""Iterative projection for one tile of bins, and its covariances. Hermitian matrices are lower triangles by rows."""
 
+import math
 from typing import Any
+
+import numpy as np
 
 from torchbss.core.compiling import inlined, routine
 from torchbss.core.lane_math import sqrt
-from torchbss.core.lanes import abs2, conj, maximum, multiply_add, real, scratch, zero
+from torchbss.core.lanes import LANES, abs2, conj, maximum, multiply_add, real, reals, scratch, zero
 from torchbss.room.demixer import MIXTURE_LOADING
-from torchbss.room.settings import LEAST_LOADING, LOADING
+from torchbss.room.settings import BORROWED, BORROWING_ENDS, BORROWING_SPAN, LEAST_LOADING, LOADING
 
 
 @inlined
@@ -29,6 +32,21 @@ def outer(z: Any, size: int, product: Any) -> None:
     for i in range(size):
         for j in range(i + 1):
             product[triangle(i) + j] = z[i] * conj(z[j])
+
+
+@routine
+def borrow(covariances: np.ndarray, elapsed: float, row: np.ndarray) -> None:
+    """Mix each bin of the tiles `covariances` with its neighbours. `row` has room for the bins and two more."""
+    if elapsed >= BORROWING_ENDS:
+        return
+    tiles, share = len(covariances), BORROWED * math.exp(-elapsed / BORROWING_SPAN)
+    for entry in range(2 * covariances.shape[1]):
+        for tile in range(tiles):
+            reals(row, 1)[tile] = reals(covariances, tile)[entry]
+        row[0], row[tiles * LANES + 1] = row[1], row[tiles * LANES]
+        for tile in range(tiles):
+            own = reals(row, 1)[tile]
+            reals(covariances, tile)[entry] = own + share * ((reals(row, 0)[tile] - own) + (reals(row, 2)[tile] - own))
 
 
 @inlined

@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbss.core.compiling import kernel, routine
+from torchbss.core.compiling import lean_kernel, routine
 from torchbss.core.lane_math import exp, log, sqrt
 from torchbss.core.lanes import LANES, maximum, minimum, reals, total, zero
 from torchbss.room import learned_features as f
 from torchbss.room.alignment import Bands
+from torchbss.room.kernel import stft
 from torchbss.room.kernel.learned_network import BUFFERS, ROOM, Weights, run_network, sigmoid
 from torchbss.room.kernel.source_model import blind
 from torchbss.room.kernel.step import Work, adapt, observe
@@ -175,9 +176,9 @@ def _apply(model: Learned, elapsed: float, results: np.ndarray) -> None:
             reals(results, 1, k, at)[0] = exp(of_mask * log(reals(rows, k, MASK, at + LANES)[0]))
 
 
-@kernel
+@lean_kernel
 def run_learned(
-    u: np.ndarray,
+    x: np.ndarray,
     y: np.ndarray,
     state: RoomState,
     settings: Settings,
@@ -187,14 +188,18 @@ def run_learned(
     memory: Memory,
     work: Work,
 ) -> None:
-    """All frames of `u` (frames, sensors, bins) with the learned source model. `y` must start as zeros."""
+    """Whole hops `x` (sensors, time) to `y` (sources, time), with the learned source model."""
     arrays: Any = memory
-    for t in range(len(u)):
-        if observe(u[t], state, settings, work):
-            elapsed = state.age[0] * settings.period
-            blind(work.powers, elapsed, speech_weights, work.whitened, work.results)
-            _describe_bins(work.powers, arrays.past, model.by_talker, model.shared)
-            _describe_bands(model, elapsed)
-            run_network(model.weights, arrays.wide, arrays.narrow, model.buffers)
-            _apply(model, elapsed, work.results)
-            adapt(u[t], y[t], state, settings, bands, work)
+    start = int(np.intp(0))
+    while start < x.shape[1]:
+        frames = stft.analyse(x, start, state.samples, work.block)
+        for t in range(frames):
+            if observe(t, state, settings, work):
+                elapsed = state.age[0] * settings.period
+                blind(work.powers, elapsed, speech_weights, work.whitened, work.results)
+                _describe_bins(work.powers, arrays.past, model.by_talker, model.shared)
+                _describe_bands(model, elapsed)
+                run_network(model.weights, arrays.wide, arrays.narrow, model.buffers)
+                _apply(model, elapsed, work.results)
+                adapt(t, state, settings, bands, work)
+        start = stft.synthesise(work.block, frames, state.unfinished, y, start)

@@ -1,7 +1,7 @@
 """Drive the kernels over one row of samples."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,8 @@ from torchbss.core.compiling import for_arguments
 from torchbss.core.lanes import LANES
 from torchbss.core.precision import in_precision, parameters_of, without_autocast
 from torchbss.core.state import map_state, named_leaves
-from torchbss.room import stft
 from torchbss.room.alignment import Bands, bands_for
+from torchbss.room.kernel import stft
 from torchbss.room.kernel.learned import as_arrays, run_learned
 from torchbss.room.kernel.levels import SUMMARY_SIZE
 from torchbss.room.kernel.step import Work, adapt, observe, run_blind
@@ -21,9 +21,8 @@ from torchbss.room.settings import Settings
 from torchbss.room.source_model import BlindSourceModel, Frame, SourceModel, reach, speech_weights
 from torchbss.room.state import RoomState
 from torchbss.room.step import call_source_model
+from torchbss.room.stft import bins_for
 from torchbss.room.tail import taps_by_tile
-
-_FRAMES_A_BLOCK = 16  # their spectra stay in the cache
 
 
 @cache
@@ -31,15 +30,12 @@ def _speech_weights(bins: int, resolution: float, dtype: np.dtype) -> np.ndarray
     return speech_weights(bins, resolution, torch.from_numpy(np.empty(0, dtype))).numpy()
 
 
-def _work(settings: Settings, bins: int, bands: Bands, dtype: np.dtype) -> Work:
+def _work(settings: Settings, hop: int, bands: Bands, dtype: np.dtype) -> Work:
     sensors, sources, count = settings.sensors, settings.sources, bands.moved.shape[1]
-
-    def aligned(*shape: int) -> np.ndarray:
-        """torch starts an array at a cache line, and NumPy does not."""
-        return torch.from_numpy(np.empty(0, dtype)).new_zeros(shape).numpy()
-
+    bins, aligned = bins_for(hop), partial(stft.aligned, dtype)
     return Work(
         taps=taps_by_tile(bins, settings),
+        block=stft.block_for(sensors, sources, hop, dtype),
         powers=aligned(sources + 3, bins),
         results=aligned(2, sources, bins),
         residual=aligned(bins // LANES, sensors, 2, LANES),
@@ -48,16 +44,18 @@ def _work(settings: Settings, bins: int, bands: Bands, dtype: np.dtype) -> Work:
         left_out=np.empty(sensors, bool),
         summary=np.empty(SUMMARY_SIZE),
         whitened=aligned(sources + 3, bins + 2 * reach(settings.resolution)),
+        row=aligned(bins + 2),
         sums=aligned(count * max(count, sources)),
     )
 
 
 def frame_loop(
-    state: RoomState, settings: Settings, source_model: SourceModel, bins: int
+    state: RoomState, settings: Settings, source_model: SourceModel, hop: int
 ) -> tuple[Callable[..., None], tuple[Any, ...]]:
-    """A function from spectra to outputs for this source model, and its further arguments, which end in the `Work`."""
-    bands, dtype = bands_for(bins, settings.resolution), state.age.dtype
-    work, weights = _work(settings, bins, bands, dtype), _speech_weights(bins, settings.resolution, dtype)
+    """A function from samples to tracks for this source model, and its further arguments, which end in the `Work`."""
+    bins, dtype = bins_for(hop), state.age.dtype
+    bands = bands_for(bins, settings.resolution)
+    work, weights = _work(settings, hop, bands, dtype), _speech_weights(bins, settings.resolution, dtype)
     numbers = state._replace(source=())
     if type(source_model) is BlindSourceModel:
         return run_blind, (numbers, settings, bands, weights, work)
@@ -65,6 +63,14 @@ def frame_loop(
         model = as_arrays(source_model, settings, bins, dtype)
         return run_learned, (numbers, settings, bands, weights, model, state.source, work)
     return _run_module, (numbers, settings, bands, source_model, state, work)
+
+
+def _weights_in_arguments(source_model: SourceModel) -> list[torch.Tensor]:
+    """Asked for with every chunk, so this avoids a module's slow attributes, and the walk through its other parts."""
+    if type(source_model) is not LearnedSourceModel:
+        return []
+    model: Any = source_model
+    return [*model._parameters.values(), *parameters_of(model._modules["network"])]
 
 
 class Row:
@@ -75,25 +81,23 @@ class Row:
         self._built_for: object = None
 
     def advance(self, x: np.ndarray, y: np.ndarray, source_model: SourceModel) -> None:
-        state, hop, weights = self._state, self._hop, parameters_of(source_model)
+        weights = _weights_in_arguments(source_model)
         key = source_model, [weight.data_ptr() for weight in weights]
         if key != self._built_for:
-            run, self._arguments = frame_loop(state, self._settings, source_model, stft.bins_for(hop))
-            like = np.empty((0, 0, 0), np.result_type(x, np.complex64))
-            self._run = for_arguments(run, like, like, *self._arguments)
+            self._run, self._arguments = frame_loop(self._state, self._settings, source_model, self._hop)
+            self._calls = 0
             # Of weights in another form the loop has copies, which would miss an update.
-            kind = torch.from_numpy(x).dtype
+            kind = torch.from_numpy(y).dtype
             viewed = all(weight.dtype is kind and weight.is_cpu and weight.is_contiguous() for weight in weights)
             self._built_for = key if viewed else None
-        for start in range(0, x.shape[-1], _FRAMES_A_BLOCK * hop):
-            spectra = stft.analyse_row(x, start, _FRAMES_A_BLOCK, state.samples, hop)
-            outputs = np.zeros((len(spectra), len(y), spectra.shape[-1]), spectra.dtype)
-            self._run(spectra, outputs, *self._arguments)
-            stft.synthesise_row(outputs, state.unfinished, y, start)
+        self._calls += 1
+        if self._calls == 2:  # it takes milliseconds and the GIL, which a whole signal would not earn back
+            self._run = for_arguments(self._run, x, y, *self._arguments)
+        self._run(x, y, *self._arguments)
 
 
 def _run_module(
-    u: np.ndarray,
+    x: np.ndarray,
     y: np.ndarray,
     numbers: RoomState,
     settings: Settings,
@@ -102,10 +106,14 @@ def _run_module(
     state: RoomState,
     work: Work,
 ) -> None:
-    for spectrum, output in zip(u, y, strict=True):
-        if observe(spectrum, numbers, settings, work):
-            _consult(source_model, state, settings, work)
-            adapt(spectrum, output, numbers, settings, bands, work)
+    start = 0
+    while start < x.shape[1]:
+        frames = stft.analyse(x, start, state.samples, work.block)
+        for t in range(frames):
+            if observe(t, numbers, settings, work):
+                _consult(source_model, state, settings, work)
+                adapt(t, numbers, settings, bands, work)
+        start = stft.synthesise(work.block, frames, state.unfinished, y, start)
 
 
 def _consult(source_model: SourceModel, state: RoomState, settings: Settings, work: Work) -> None:

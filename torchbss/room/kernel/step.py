@@ -23,7 +23,7 @@ from torchbss.core.lanes import (
 from torchbss.room import settings as s
 from torchbss.room.alignment import Bands
 from torchbss.room.demixer import BARRIER
-from torchbss.room.kernel import demixer, tail
+from torchbss.room.kernel import demixer, stft, tail
 from torchbss.room.kernel.alignment import align
 from torchbss.room.kernel.levels import HEARD, LEVEL, LIMITING, LOUDNESS, REFERENCE, track_levels
 from torchbss.room.kernel.source_model import blind
@@ -31,9 +31,10 @@ from torchbss.room.state import RoomState
 
 
 class Work(NamedTuple):
-    """What the halves of a frame hand to each other. Nothing in it outlives the frame, except the table `taps`."""
+    """What the halves of a frame hand to each other. Nothing in it outlives the frame, but the tables."""
 
     taps: np.ndarray  # (tiles,)
+    block: stft.Block
     powers: np.ndarray  # (sources + 3, bins): the talkers, tail, mixture and average of a `Frame`
     results: np.ndarray  # (2, sources, bins): the source model's variances and masks
     residual: np.ndarray  # (tiles, sensors, 2, LANES): z
@@ -42,6 +43,7 @@ class Work(NamedTuple):
     left_out: np.ndarray  # (sensors,), boolean
     summary: np.ndarray  # at LEVEL, LOUDNESS, REFERENCE, LIMITING and HEARD
     whitened: np.ndarray  # for `blind`
+    row: np.ndarray  # for `borrow`
     sums: np.ndarray  # for `align`
 
 
@@ -71,10 +73,12 @@ def _fit_first_filters(state: RoomState, settings: s.Settings, work: Work) -> No
 
 
 @lean_kernel
-def observe(u: np.ndarray, state: RoomState, settings: s.Settings, work: Work) -> bool:
-    """Fill `work.powers` from the spectrum `u` (sensors, bins), which may be scaled. False ends a silent frame."""
+def observe(t: int, state: RoomState, settings: s.Settings, work: Work) -> bool:
+    """Fill `work.powers` from frame `t` of the block, which may be scaled in place. False ends a silent frame."""
+    u = work.block.inputs[t]
     sensors, sources, tiles = settings.sensors, settings.sources, len(state.history)
     if not track_levels(u, state, settings, work):
+        work.block.outputs[t] = 0
         for tile in range(tiles):
             _remember(u, state.history, tile)
         return False
@@ -191,12 +195,13 @@ def _bar(covariances: Any, sensors: int, sources: int, left_out: np.ndarray, bar
 
 
 @lean_kernel
-def adapt(u: np.ndarray, y: np.ndarray, state: RoomState, settings: s.Settings, bands: Bands, work: Work) -> None:
-    """Learn from the frame with the variances in `work.results`, and write its outputs to `y` (sources, bins)."""
-    mode = flush_denormals()
+def adapt(t: int, state: RoomState, settings: s.Settings, bands: Bands, work: Work) -> None:
+    """Learn from frame `t` with the variances in `work.results`, and write its outputs to the block."""
+    u, y, mode = work.block.inputs[t], work.block.outputs[t], flush_denormals()
     teaching = work.summary[HEARD] >= settings.sources or state.age[0] == 0
     if teaching:
         _adapt_covariances(state, settings, work)
+        demixer.borrow(state.covariances, state.age[0] * settings.period, work.row)
     _adapt_tail(u, state, settings, work)
     _demix(y, state, settings, work, settings.post_filter and teaching)
     align(work.powers, state, settings, bands, work.sums)
@@ -206,10 +211,14 @@ def adapt(u: np.ndarray, y: np.ndarray, state: RoomState, settings: s.Settings, 
 
 @lean_kernel
 def run_blind(
-    u: np.ndarray, y: np.ndarray, state: RoomState, settings: s.Settings, bands: Bands, weights: np.ndarray, work: Work
+    x: np.ndarray, y: np.ndarray, state: RoomState, settings: s.Settings, bands: Bands, weights: np.ndarray, work: Work
 ) -> None:
-    """All frames of `u` (frames, sensors, bins) with the blind source model. `y` must start as zeros."""
-    for t in range(len(u)):
-        if observe(u[t], state, settings, work):
-            blind(work.powers, state.age[0] * settings.period, weights, work.whitened, work.results)
-            adapt(u[t], y[t], state, settings, bands, work)
+    """Whole hops `x` (sensors, time) to `y` (sources, time), with the blind source model."""
+    start = int(np.intp(0))  # a literal would compile the transforms twice
+    while start < x.shape[1]:
+        frames = stft.analyse(x, start, state.samples, work.block)
+        for t in range(frames):
+            if observe(t, state, settings, work):
+                blind(work.powers, state.age[0] * settings.period, weights, work.whitened, work.results)
+                adapt(t, state, settings, bands, work)
+        start = stft.synthesise(work.block, frames, state.unfinished, y, start)

@@ -1,36 +1,70 @@
-"""The streaming STFT. Spectra are (frames, channels, bins or more), and the samples that wait change in place."""
+"""The streaming STFT, a block of frames at a time. The samples that wait change in place."""
+
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
+import torch
 
-from torchbss.core.compiling import kernel, routine
+from torchbss.core.compiling import lean_kernel, routine
 from torchbss.core.lanes import LANES, complexes, real, reals, to_pairs, total, zero
 from torchbss.room.kernel import fourier
+from torchbss.room.stft import HANN_SQUARED_SUM, OVERLAP
+
+FRAMES_A_BLOCK = 16  # their spectra stay in the cache
 
 
-@kernel
-def analyse(
-    x: np.ndarray, start: int, earlier: np.ndarray, window: np.ndarray, tables: fourier.Tables, spectra: np.ndarray
-) -> None:
-    frame, work = np.empty_like(window), np.empty(4 * len(window), window.dtype)
-    hop = len(window) - earlier.shape[1]
+class Block(NamedTuple):
+    """A block's centred spectra, with the tables and the work space of its transforms."""
+
+    inputs: np.ndarray  # (FRAMES_A_BLOCK, sensors, bins)
+    outputs: np.ndarray  # (FRAMES_A_BLOCK, sources, bins)
+    analysis: np.ndarray  # the window
+    synthesis: np.ndarray  # the same, with the scale of the inverse transform
+    tables: fourier.Tables
+    frame: np.ndarray
+    work: np.ndarray
+
+
+@cache
+def _tables(size: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray, fourier.Tables]:
+    hann = np.sin(np.pi * np.arange(size) / size) ** 2
+    return hann.astype(dtype), (hann * 2 / size / HANN_SQUARED_SUM).astype(dtype), fourier.tables_for(size, dtype)
+
+
+def aligned(dtype: np.dtype, *shape: int) -> np.ndarray:
+    """Zeros. torch starts an array at a cache line, and NumPy does not."""
+    return torch.from_numpy(np.empty(0, dtype)).new_zeros(shape).numpy()
+
+
+def block_for(sensors: int, sources: int, hop: int, dtype: np.dtype) -> Block:
+    size, complex_type = OVERLAP * hop, np.result_type(dtype, np.complex64)
+    inputs, outputs = (aligned(dtype, FRAMES_A_BLOCK, count, size).view(complex_type) for count in (sensors, sources))
+    return Block(inputs, outputs, *_tables(size, dtype), aligned(dtype, size), aligned(dtype, 4 * size))
+
+
+@lean_kernel
+def analyse(x: np.ndarray, start: int, earlier: np.ndarray, block: Block) -> int:
+    """Fill `block.inputs` from sample `start` on, and return how many frames that makes."""
+    hop = len(block.frame) - earlier.shape[1]
+    frames = min(FRAMES_A_BLOCK, (x.shape[1] - start) // hop)
     for channel in range(len(x)):
-        for t in range(len(spectra)):
-            _slide(earlier[channel], x[channel, start + t * hop :], frame)
-            _centre(frame, window)
-            _analyse_frame(frame, tables, work, spectra[t, channel])
+        for t in range(frames):
+            _slide(earlier[channel], x[channel, start + t * hop :], block.frame)
+            _centre(block.frame, block.analysis)
+            _analyse_frame(block.frame, block.tables, block.work, block.inputs[t, channel])
+    return frames
 
 
-@kernel
-def synthesise(
-    spectra: np.ndarray, unfinished: np.ndarray, window: np.ndarray, tables: fourier.Tables, y: np.ndarray, start: int
-) -> None:
-    """`window` includes the scale of the inverse transform. Bin 0 must be zero."""
-    frame, work = np.empty_like(window), np.empty(4 * len(window), window.dtype)
-    hop = len(window) - unfinished.shape[1]
+@lean_kernel
+def synthesise(block: Block, frames: int, unfinished: np.ndarray, y: np.ndarray, start: int) -> int:
+    """The first `frames` of `block.outputs`, whose bin 0 must be zero, into `y` from `start`. Returns the end."""
+    hop = len(block.frame) - unfinished.shape[1]
     for channel in range(len(y)):
-        for t in range(len(spectra)):
-            _synthesise_frame(spectra[t, channel], tables, work, window, frame)
-            _overlap_add(frame, unfinished[channel], y[channel, start + t * hop :])
+        for t in range(frames):
+            _synthesise_frame(block.outputs[t, channel], block.tables, block.work, block.synthesis, block.frame)
+            _overlap_add(block.frame, unfinished[channel], y[channel, start + t * hop :])
+    return start + frames * hop
 
 
 @routine
