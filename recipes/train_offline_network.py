@@ -3,8 +3,6 @@
 python recipes/train_offline_network.py OUT.npz RECORDS... --validation RECORDS --steps 3000 [--start FILE]
 """
 
-import argparse
-import time
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from train_fitting import fit, fitting_arguments
 from train_optimizer import Soap
-from train_records import HOP, RATE
+from train_scenes import HOP, RATE
 
 from torchbss.room.learned_offline import Layer, OfflineNetwork
 from torchbss.room.learned_offline_features import Setting, View, setting_of, view_of
@@ -27,7 +26,6 @@ BAND_EDGES = np.array([0, *(125 * 2 ** (np.arange(12) / 2)), RATE / 2])  # Hz
 ERROR_FLOOR = 1e-3  # of the tracks' mean energy: a silent talker need be no quieter
 BAND_FLOOR = 0.1  # of a track's mean energy in a band
 SHARES = torch.tensor([1.0, 0.35, 0.04])  # of the three losses
-WARM_UP, REPORT_EVERY = 40, 250
 
 
 class Record(NamedTuple):
@@ -122,48 +120,21 @@ def initialise(network: OfflineNetwork) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("out", type=Path)
-    parser.add_argument("records", type=Path, nargs="+")
-    parser.add_argument("--validation", type=Path, required=True)
-    parser.add_argument("--start", type=Path, help="weights to go on from")
-    parser.add_argument("--steps", type=int, default=3000)
-    parser.add_argument("--lr", type=float, default=2e-3)
-    parser.add_argument("--seed", type=int, default=0)
-    args = parser.parse_args()
-    for folder in (*args.records, args.validation):
-        if not any(folder.glob("*.npz")):
-            parser.error(f"{folder} holds no records; make them with train_offline_records.py")
-    torch.manual_seed(args.seed)
-    torch.set_flush_denormal(True)
+    args = fitting_arguments(__doc__, "train_offline_records.py", ".npz", lr=2e-3)
     network = OfflineNetwork(args.start)
     if args.start is None:
         initialise(network)
     weights = [weight.requires_grad_() for weight in network.buffers()]
-    optimizer = Soap(weights, args.lr, weight_decay=0.03, steps_a_basis=40)
-    schedule = torch.optim.lr_scheduler.LambdaLR(
-        optimizer, lambda step: min((step + 1) / WARM_UP, 1, (1 - step / args.steps) / 0.7)
-    )
+    records, held_out = ([read(file) for file in files] for files in (args.records, args.validation))
+    fixed, random = np.random.default_rng(0), np.random.default_rng(args.seed)
+    validation = [draw(held_out, fixed) for _ in range(24)]
 
-    records = [read(file) for folder in args.records for file in sorted(folder.glob("*.npz"))]
-    held_out, random = [read(file) for file in sorted(args.validation.glob("*.npz"))], np.random.default_rng(0)
-    validation = [draw(held_out, random) for _ in range(24)]
-    random, recent = np.random.default_rng(args.seed), []
-    for step in range(1, args.steps + 1):
-        three = losses(network, draw(records, random))
-        optimizer.zero_grad()
-        (three @ SHARES).backward()
-        torch.nn.utils.clip_grad_norm_(weights, 10.0, error_if_nonfinite=True)
-        optimizer.step()
-        schedule.step()
-        recent.append(three.detach())
-        if step % REPORT_EVERY == 0 or step == args.steps:
-            network.save(args.out)
-            with torch.no_grad():
-                checked = [losses(network, batch) for batch in validation]
-            trained, tested = (torch.stack(each).mean(0).numpy().round(2) for each in (recent, checked))
-            print(f"step {step}, {time.process_time():.0f} s of CPU: losses {trained}, held out {tested}", flush=True)
-            recent.clear()
+    def save_and_validate() -> Tensor:
+        network.save(args.out)
+        return torch.stack([losses(network, batch) for batch in validation]).mean(0)
+
+    optimizer = Soap(weights, args.lr, weight_decay=0.03, steps_a_basis=40)
+    fit(optimizer, args.steps, lambda: losses(network, draw(records, random)), SHARES, 10.0, save_and_validate)
 
 
 if __name__ == "__main__":

@@ -1,33 +1,41 @@
-"""Fit the learned source model's network to the records that train_records.py wrote.
+"""Train the learned source model through the demixer's recursion, on the records that train_records.py wrote.
 
-    python recipes/train_source_model.py OUT.npz RECORDS... --validation RECORDS --steps 4000 [--start FILE]
+    python recipes/train_source_model.py OUT.npz RECORDS... --validation RECORDS --steps 3000 [--start FILE]
 
-Each talker's record is played from its start, a second at a time, with the network's state carried on.
+Each scene is played from its start, two seconds at a time, with the state of the network and the demixer carried on.
 """
 
-import argparse
 import itertools
-import time
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from train_demixer import PERIOD, Demix
+from train_fitting import fit, fitting_arguments
 from train_optimizer import Soap
-from train_records import FRAMES, RECORD
+from train_terms import QuickModel
 
-from torchbss.room.learned import LearnedSourceModel
-from torchbss.room.learned_features import BANDS
-from torchbss.room.learned_network import NARROW, TERMS, WIDE, Dense, Network, mask_and_log_variance
+from torchbss.core.lanes import LANES
+from torchbss.core.state import map_state
+from torchbss.room import Frame
+from torchbss.room.demixer import initial_filters
+from torchbss.room.learned import LearnedSourceModel, Memory
+from torchbss.room.learned_network import NARROW, TERMS, WIDE, Dense, Network
+from torchbss.room.settings import EMPTY_BIN, LEAST_VARIANCE
+from torchbss.room.state import to_tiles
 
-PLAYERS, ROWS, CHUNK = 384, 16, 64
-ERROR_FLOOR = 0.3  # keeps a second that is nearly free of error from dominating the logarithm
-VARIANCE_SHARE = 0.25
-ROBUSTNESS = 0.5  # 1 gives the Itakura-Saito divergence, whose gradient has heavy tails, and 0 the squared log ratio
-WARM_UP, REPORT_EVERY = 40, 500
-
-Batch = dict[str, Tensor]
-State = tuple[Tensor, Tensor]
+RESOLUTION = 15.625
+ROWS, CHUNK, ROWS_WAITING = 12, 128, 48
+WHITENING = 0.3  # the errors count with this power of the average spectrum taken out
+FLOORS = torch.tensor([0.02, 0.02])  # of the talkers' mean energy: a chunk that is nearly free of error gains little
+MOST_OVER_MEDIAN = 4.0
+SHARES = torch.tensor([1.0, 1.0])  # of the two losses
 
 
 def initialise(network: Network) -> None:
@@ -44,136 +52,152 @@ def initialise(network: Network) -> None:
     terms[0, 2], terms[1, 3], terms[2, 1] = 2.0, 1.0, 2.0
 
 
-def as_batch(chunks: list[np.ndarray]) -> Batch:
-    fields = {name: np.stack([chunk[name] for chunk in chunks], 1) for name in RECORD.names or ()}
-    return {name: torch.from_numpy(values).float() for name, values in fields.items()}
+class State(NamedTuple):
+    age: Tensor
+    prior: Tensor  # what the filters make of the coming frame
+    filters: Tensor
+    covariances: Tensor
+    memory: Memory
+    by_order: Tensor  # the losses so far, for each order of talkers
 
 
-class Players:
-    """Many records in mid-play, each with the network's state. A batch takes the next second of a few of them.
-
-    If successive batches went on with the same records, the weights would learn those scenes as they played.
-    """
-
-    def __init__(self, files: list[Path], random: np.random.Generator) -> None:
-        self.random = random
-        self.queue = (files[index] for _ in itertools.count() for index in random.permutation(len(files)))
-        self.files = list(itertools.islice(self.queue, PLAYERS))
-        self.positions = np.zeros(PLAYERS, int)
-        self.ends = random.integers(1, FRAMES + 1, PLAYERS)  # first plays of unequal length spread the ages
-        self.states = fresh_state(PLAYERS)
-
-    def draw(self) -> tuple[np.ndarray, Batch, State]:
-        rows = self.random.choice(PLAYERS, ROWS, replace=False)
-        chunks = [np.load(self.files[row], mmap_mode="r")[self.positions[row] :][:CHUNK] for row in rows]
-        return rows, as_batch(chunks), (self.states[0][rows], self.states[1][rows])
-
-    def advance(self, rows: np.ndarray, state: State) -> None:
-        self.states[0][rows], self.states[1][rows] = state
-        self.positions[rows] += CHUNK
-        for row in rows[self.positions[rows] >= self.ends[rows]]:
-            self.files[row], self.positions[row], self.ends[row] = next(self.queue), 0, FRAMES
-            self.states[0][row], self.states[1][row] = 0, 0
+def joined(states: list[Any]) -> Any:
+    first = states[0]
+    return torch.cat(states) if isinstance(first, Tensor) else first._make(map(joined, zip(*states, strict=True)))
 
 
-def fresh_state(rows: int) -> State:
-    return torch.zeros(rows, WIDE), torch.zeros(rows, BANDS, NARROW)
+def in_tiles(spectra: Tensor) -> Tensor:
+    """(..., 2, bins) to (..., tiles, 2, LANES)."""
+    return spectra.unflatten(-1, (-1, LANES)).transpose(-3, -2)
 
 
-def losses(network: Network, batch: Batch, state: State) -> tuple[Tensor, State]:
-    """The mask's log error and the variance's divergence, and the next state with its graph cut."""
-    coefficients, wide, narrow = network(batch["bands"], batch["youth"], *state)
-    terms = Terms.apply(coefficients, batch["contrasts"])
-    mask, log_variance = mask_and_log_variance(terms.flatten(-2))
-    misfit = mask * batch["output"].flatten(-2) - batch["wanted"].flatten(-2)
-    error = (misfit.square().sum(-1) + batch["beyond_reach"]).mean(0)
-    ratio = ROBUSTNESS * (batch["log_variance"] - log_variance.view_as(batch["log_variance"]))
-    divergence = (ratio.exp() - ratio - 1) * batch["variance_weight"][..., None, :]
-    both = torch.stack([(error + ERROR_FLOOR).log().mean(), divergence.mean() / ROBUSTNESS**2])
-    return both, (wide.detach(), narrow.detach())
+def energy(tiles: Tensor) -> Tensor:
+    return tiles.square().sum(-2).flatten(-2)
 
 
-class Terms(torch.autograd.Function):
-    """(..., TERMS, 1 + CONTRASTS, BANDS) applied to (..., CONTRASTS, SAMPLED, BANDS), without their large product."""
+class Play:
+    """A scene in mid-play."""
 
-    @staticmethod
-    def forward(context: torch.autograd.function.FunctionCtx, coefficients: Tensor, contrasts: Tensor) -> Tensor:
-        context.save_for_backward(contrasts)
-        offset, *slopes = coefficients[..., None, :].unbind(-3)
-        terms = offset.expand(*offset.shape[:-2], *contrasts.shape[-2:]).clone()
-        for slope, contrast in zip(slopes, contrasts.split(1, -3), strict=True):
-            terms.addcmul_(slope, contrast)
-        return terms
+    def __init__(self, file: Path, model: LearnedSourceModel) -> None:
+        self.frames, self.position = np.load(file, mmap_mode="r"), 0
+        (sensors, _, bins), sources = self.frames.dtype["residual"].shape, self.frames.dtype["early"].shape[0]
+        like, first = torch.zeros(1, sources, bins), self.read(1)
+        self.state = State(
+            torch.zeros(1),
+            in_tiles(first["residual"][:, :sources] * first["root"][:, None, None]),
+            to_tiles(initial_filters(sensors, sources, like).mT.expand(1, bins, -1, -1)),
+            torch.zeros(1, bins // LANES, (sources + 1) * sensors * (sensors + 1) // 2, 2, LANES),
+            model.initial_state(like, RESOLUTION),
+            torch.zeros(1, math.factorial(sources)),
+        )
 
-    @staticmethod
-    def backward(context: torch.autograd.function.FunctionCtx, gradient: Tensor) -> tuple[Tensor, None]:
-        (contrasts,) = context.saved_tensors
-        slopes = gradient.new_zeros(*gradient.shape[:-2], contrasts.shape[-3], BANDS)
-        for part, contrast in zip(gradient.split(1, -2), contrasts.unbind(-2), strict=True):
-            slopes.addcmul_(part, contrast[..., None, :, :])
-        return torch.cat([gradient.sum(-2, keepdim=True), slopes], -2), None
+    def read(self, count: int) -> dict[str, Tensor]:
+        """The coming frames. The scene's last stands in for those beyond it."""
+        frames = self.frames.take(range(self.position, self.position + count), mode="clip")
+        fields = {name: torch.from_numpy(frames[name]).float() for name in frames.dtype.names}
+        return fields | {"root": (fields["average"].exp() * EMPTY_BIN).sqrt()}
 
 
-@torch.no_grad()
-def validate(network: Network, files: list[Path]) -> Tensor:
-    total = torch.zeros(2)
-    for first in range(0, len(files), ROWS):
-        records = [np.load(file) for file in files[first : first + ROWS]]
-        state = fresh_state(len(records))
-        for start in range(0, FRAMES, CHUNK):
-            both, state = losses(network, as_batch([record[start : start + CHUNK] for record in records]), state)
-            total += both * len(records)
-    return total / (len(files) * FRAMES // CHUNK)
+def tamed(variance: Tensor, gradient: Tensor) -> Tensor:
+    """While its outputs are about to choose their talkers, a scene's gradient is huge and says little."""
+    norms = (gradient * variance).square().sum((1, 2), keepdim=True).sqrt()
+    return gradient * (MOST_OVER_MEDIAN * norms.median() / (norms + 1e-20)).clamp(max=1)
+
+
+def consult(
+    model: LearnedSourceModel, prior: Tensor, powers: Tensor, age: Tensor, memory: Memory
+) -> tuple[Tensor, Tensor, Memory]:
+    """The covariances' weights, the masks and the next memory. `powers` ends in the mixture's weight."""
+    tail, mixture, average, compression = powers.split(1, 1)
+    frame = Frame(energy(prior), tail, mixture, average, age[:, None, None] * PERIOD, RESOLUTION)
+    variance, mask, memory = model(frame, memory)
+    if variance.requires_grad:
+        variance.register_hook(partial(tamed, variance.detach()))
+    return torch.cat([1 / variance.clamp(min=LEAST_VARIANCE), compression], 1), mask, memory
+
+
+def errors(y: Tensor, gain: Tensor, wanted: Tensor, early: Tensor, weight: Tensor) -> Tensor:
+    """(2, rows, outputs, talkers): the squared errors of the spectra, and of the roots of their magnitudes."""
+    y = y * (gain * weight).unflatten(-1, (-1, 1, LANES))
+    exact = (y[:, :, None] - wanted[:, None]).square().sum((-3, -2, -1))
+    return torch.stack([exact, ((energy(y)[:, :, None] + 1e-9) ** 0.25 - early[:, None]).square().sum(-1)])
+
+
+def losses(model: LearnedSourceModel, plays: list[Play]) -> Tensor:
+    """The log errors in the next chunk of each play, in the best order of talkers. The plays are moved on."""
+    chunks = [play.read(CHUNK + 1) for play in plays]
+    given = {name: torch.stack([chunk[name] for chunk in chunks], 1) for name in chunks[0]}
+    root = given["root"][:, :, None]
+    z = in_tiles(given["residual"] * root[..., None, :]).transpose(2, 3)
+    powers = (torch.stack([given["tail"], given["mixture"], torch.ones_like(given["tail"])], 2) * root).square()
+    powers = torch.cat([powers, given["compression"][..., None, None].expand_as(root)], 2)
+    weight = root[-1] ** -WHITENING
+    wanted = in_tiles(given["wanted"] * (root * weight)[..., None, :]).contiguous()
+    early = (given["early"] * root * weight).sqrt()
+
+    age, prior, filters, covariances, memory, earlier = joined([play.state for play in plays])
+    z, total = torch.stack([z[:-1], z[1:]], 2), torch.zeros(())
+    for t in range(CHUNK):
+        weights, mask, memory = consult(model, prior, powers[t], age, memory)
+        y, filters, covariances = Demix.apply(weights, filters, covariances, z[t], age)
+        (now, prior), age = y.unbind(1), age + 1
+        total = total + errors(now, mask * given["left"][t, :, None], wanted[t], early[t], weight)
+
+    sources = prior.shape[1]
+    scale = torch.stack([wanted[:-1].square().sum((0, 2, 3, 4, 5)), early[:-1].square().sum((0, 2, 3))]) / sources
+    logs = (total / (scale[..., None, None] + CHUNK) + FLOORS[:, None, None, None]).log()
+    by_order = logs[..., range(sources), torch.tensor([*itertools.permutations(range(sources))])].mean(-1)
+    # The earlier chunks have a say, so that outputs which trade talkers are at fault.
+    state = State(age, prior, filters, covariances, memory, earlier / 2 + by_order.sum(0))
+    for row, play in enumerate(plays):
+        play.state = map_state(lambda each, row=row: each[row, None].detach().clone(), state)
+        play.position += CHUNK
+    return by_order[:, range(len(plays)), state.by_order.argmin(-1)].mean(1)
+
+
+def by_form(files: list[Path]) -> list[list[Path]]:
+    """Scenes that can share a batch."""
+    groups = defaultdict(list)
+    for file in files:
+        groups[np.load(file, mmap_mode="r").dtype].append(file)
+    return list(groups.values())
+
+
+def batches(files: list[Path], model: LearnedSourceModel, random: np.random.Generator) -> Iterator[list[Play]]:
+    """From many scenes in mid-play. If successive steps went on with the same few, the weights would learn those."""
+    queue = (Play(files[index], model) for _ in itertools.count() for index in random.permutation(len(files)))
+    plays = list(itertools.islice(queue, max(ROWS, min(ROWS_WAITING, len(files) // 4))))
+    while True:
+        yield [plays[index] for index in random.choice(len(plays), ROWS, replace=False)]
+        plays = [play if play.position < len(play.frames) else next(queue) for play in plays]
+
+
+def validate(model: LearnedSourceModel, files: list[Path]) -> Tensor:
+    results = []
+    for group in by_form(files):
+        plays = [Play(file, model) for file in group]
+        while plays:
+            results += [losses(model, plays)] * len(plays)
+            plays = [play for play in plays if play.position < len(play.frames)]
+    return torch.stack(results).mean(0)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("out", type=Path)
-    parser.add_argument("records", type=Path, nargs="+")
-    parser.add_argument("--validation", type=Path, required=True)
-    parser.add_argument("--start", type=Path, help="weights to go on from")
-    parser.add_argument("--steps", type=int, default=4000)
-    parser.add_argument("--lr", type=float, default=3e-3)
-    parser.add_argument("--blend", type=float, nargs=6, help="sets LearnedSourceModel.blend, row by row")
-    parser.add_argument("--seed", type=int, default=0)
-    args = parser.parse_args()
-    for folder in (*args.records, args.validation):
-        if not any(folder.glob("*.npy")):
-            parser.error(f"{folder} holds no records; make them with train_records.py")
-    torch.manual_seed(args.seed)
-    torch.set_flush_denormal(True)
-    model = LearnedSourceModel(args.start)
-    network = model.network
+    args = fitting_arguments(__doc__, "train_records.py", ".npy", lr=1e-3)
+    model, random = QuickModel(args.start), np.random.default_rng(args.seed)
     if args.start is None:
-        initialise(network)
-    if args.blend:
-        model.blend.data = torch.tensor(args.blend).view_as(model.blend)
-    files = [file for folder in args.records for file in sorted(folder.glob("*.npy"))]
-    optimizer = Soap(network.parameters(), args.lr, weight_decay=0.03)
-    schedule = torch.optim.lr_scheduler.LambdaLR(
-        optimizer, lambda step: min((step + 1) / WARM_UP, 1, (1 - step / args.steps) / 0.7)
-    )
+        initialise(model.network)
+    groups = by_form(args.records)
+    streams, shares = [batches(group, model, random) for group in groups], np.array([len(group) for group in groups])
 
-    players, recent = Players(files, np.random.default_rng(args.seed)), []
-    for step in range(1, args.steps + 1):
-        rows, batch, state = players.draw()
-        both, state = losses(network, batch, state)
-        players.advance(rows, state)
-        optimizer.zero_grad()
-        (both[0] + VARIANCE_SHARE * both[1]).backward()
-        torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0, error_if_nonfinite=True)
-        optimizer.step()
-        schedule.step()
-        recent.append(both.detach())
-        if step % REPORT_EVERY == 0 or step == args.steps:
-            model.save(args.out)
-            trained, held_out = torch.stack(recent).mean(0), validate(network, sorted(args.validation.glob("*.npy")))
-            print(
-                f"step {step}, {time.process_time():.0f} s of CPU: mask {trained[0]:.3f}, variance {trained[1]:.3f}; "
-                f"held out {held_out[0]:.3f}, {held_out[1]:.3f}",
-                flush=True,
-            )
-            recent.clear()
+    def next_losses() -> Tensor:
+        return losses(model, next(streams[random.choice(len(streams), p=shares / shares.sum())]))
+
+    def save_and_validate() -> Tensor:
+        model.save(args.out)
+        return validate(model, args.validation)
+
+    fit(Soap(model.parameters(), args.lr, weight_decay=0.0), args.steps, next_losses, SHARES, 1.0, save_and_validate)
 
 
 if __name__ == "__main__":

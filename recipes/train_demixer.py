@@ -1,0 +1,195 @@
+"""One frame of Separator's demixer with its gradient, compiled: on a CPU, the torch form is far slower.
+
+Complex arrays are in the tiles of `torchbss.room.state`. A bar stands for a gradient, with dL = Re(āᴴ da).
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbss.core.compiling import lean_kernel, routine
+from torchbss.core.lane_math import sqrt
+from torchbss.core.lanes import complexes, conj, maximum, multiply_add, real, reals, scratch, zero
+from torchbss.room.demixer import MIXTURE_LOADING
+from torchbss.room.kernel.demixer import borrow, inner, multiply_loaded, outer, project, solve_loaded, triangle
+from torchbss.room.settings import HASTE, PATIENCE
+
+PERIOD = 0.016
+KEEP = np.exp(-PERIOD / 3.5)  # at the separator's default memory
+
+
+class Demix(torch.autograd.Function):
+    """Learn from z[:, 0] with `weights` (batch, sources + 1, bins), the last of which is for the mixture.
+
+    `z` (batch, 2, tiles, sensors, 2, LANES) holds this frame and the next. Returns what the new filters make of both,
+    (batch, 2, sources, tiles, 2, LANES), with the new filters and covariances.
+    """
+
+    @staticmethod
+    def forward(
+        context: Any, weights: Tensor, filters: Tensor, covariances: Tensor, z: Tensor, age: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        y = z.new_empty(len(z), 2, weights.shape[1] - 1, z.shape[2], *z.shape[-2:])
+        after, covariances = filters.clone(), covariances.clone()
+        _forward(*_arrays(weights, after, covariances, z, age, y, z.new_empty(weights.shape[-1] + 2)))
+        context.save_for_backward(filters, after, covariances, z, age)
+        return y, after, covariances
+
+    @staticmethod
+    def backward(context: Any, y_bar: Tensor, filters_bar: Tensor, covariances_bar: Tensor) -> tuple[Any, ...]:
+        """The covariances' gradient is the lower triangle of a Hermitian S with dL = tr(S dV), for `Demix` alone."""
+        batch, _, sources, tiles, _, lanes = y_bar.shape
+        bars = y_bar.new_zeros(batch, sources + 1, tiles * lanes), filters_bar.clone(), covariances_bar.clone()
+        _backward(*_arrays(*context.saved_tensors, y_bar, *bars, y_bar.new_empty(tiles * lanes + 2)))
+        return *bars, None, None
+
+
+def _arrays(*tensors: Tensor) -> list[np.ndarray]:
+    return [tensor.detach().contiguous().numpy() for tensor in tensors]
+
+
+@routine
+def _keep(age: float) -> float:
+    return min(KEEP, 1 - HASTE / (age + HASTE + PATIENCE))
+
+
+@lean_kernel
+def _forward(weights: Any, filters: Any, covariances: Any, z: Any, ages: Any, y: Any, room: Any) -> None:
+    tiles, sensors, sources = z.shape[2], z.shape[3], y.shape[2]
+    entries = triangle(sensors)
+    news, projection = scratch(complexes(z), entries), scratch(complexes(z), sources)
+    for row, age in enumerate(ages):
+        keep = _keep(age)
+        for tile in range(tiles):
+            outer(complexes(z, row, 0, tile), sensors, news)
+            for k in range(sources + 1):
+                weight, covariance = reals(weights, row, k)[tile], complexes(covariances, row, tile, k * entries)
+                for i in range(entries):
+                    covariance[i] = keep * covariance[i] + (1 - keep) * weight * news[i]
+                for m in range(sensors if age == 0 else 0):  # stands in for the tail predictor's first noise
+                    covariance[triangle(m) + m] += keep * weight * (news[0] + news[entries - 1])
+        borrow(covariances[row], age * PERIOD, room)
+        for tile in range(tiles):
+            w = complexes(filters, row, tile)
+            project(w, complexes(covariances, row, tile), projection, sensors, sources, 0)
+            for t in range(2):
+                for k in range(sources):
+                    output = inner(w + k * sensors, complexes(z, row, t, tile), sensors)
+                    complexes(y, row, t, k)[tile] = output * projection[k]
+
+
+@lean_kernel
+def _backward(
+    before: Any,
+    after: Any,
+    covariances: Any,
+    z: Any,
+    ages: Any,
+    y_bar: Any,
+    weights_bar: Any,
+    filters_bar: Any,
+    covariances_bar: Any,
+    room: Any,
+) -> None:
+    tiles, sensors, sources, like = z.shape[2], z.shape[3], y_bar.shape[2], complexes(z)
+    entries, size = triangle(sensors), sources * sensors
+    w, heard, gram, factor = scratch(like, size), scratch(like, size), scratch(like, entries), scratch(like, entries)
+    a, a_bar, image = scratch(like, sensors), scratch(like, sensors), scratch(like, sensors)
+    work = heard, gram, factor, scratch(like, sources), scratch(like, sources), image
+    for row, age in enumerate(ages):
+        for tile in range(tiles):
+            new, old, w_bar = (
+                complexes(after, row, tile),
+                complexes(before, row, tile),
+                complexes(filters_bar, row, tile),
+            )
+            mixture = complexes(covariances, row, tile, sources * entries)
+            for i in range(size):
+                w[i] = new[i]
+            _gram(w, mixture, sensors, sources, work)
+            for k in range(sources):  # y = A[0, k] · wₖᴴ z
+                _steering(k, a, sensors, sources, work)
+                for m in range(sensors):
+                    a_bar[m] = zero(like)
+                for t in range(2):
+                    frame, given = complexes(z, row, t, tile), complexes(y_bar, row, t, k)[tile]
+                    a_bar[0] += conj(inner(w + k * sensors, frame, sensors)) * given
+                    for m in range(sensors):
+                        w_bar[k * sensors + m] += frame[m] * (a[0] * conj(given))
+                _through_steering(a, a_bar, mixture, w_bar, sensors, sources, work)
+
+            for k in range(sources - 1, -1, -1):  # wₖ = s Vₖ⁻¹ aₖ. No output depends on s, so it counts as fixed.
+                covariance = complexes(covariances, row, tile, k * entries)
+                for m in range(sensors):
+                    i = k * sensors + m
+                    w[i], a_bar[m], w_bar[i] = old[i], w_bar[i], zero(like)
+                solve_loaded(covariance, a_bar, sensors, factor)
+                _subtract_hermitian(
+                    a_bar, new + k * sensors, sensors, complexes(covariances_bar, row, tile, k * entries)
+                )
+                _gram(w, mixture, sensors, sources, work)
+                _steering(k, a, sensors, sources, work)
+                multiply_loaded(covariance, new + k * sensors, sensors, image)
+                scale = sqrt(real(inner(image, image, sensors)) / maximum(real(inner(a, a, sensors)), 1e-30))
+                for m in range(sensors):
+                    a_bar[m] *= scale
+                _through_steering(a, a_bar, mixture, w_bar, sensors, sources, work)
+
+        borrow(covariances_bar[row], age * PERIOD, room)  # it is its own adjoint
+        keep = _keep(age)
+        for tile in range(tiles):
+            frame = complexes(z, row, 0, tile)
+            for k in range(sources):
+                bar = complexes(covariances_bar, row, tile, k * entries)
+                multiply_loaded(bar, frame, sensors, image)
+                reals(weights_bar, row, k)[tile] = (1 - keep) * real(inner(frame, image, sensors))
+                for i in range(entries):
+                    bar[i] *= keep
+
+
+@routine
+def _subtract_hermitian(b: Any, w: Any, sensors: int, lower: Any) -> None:
+    """Take away the Hermitian part of b wᴴ."""
+    for i in range(sensors):
+        for j in range(i + 1):
+            lower[triangle(i) + j] -= 0.5 * multiply_add(b[i], conj(w[j]), w[i] * conj(b[j]))
+
+
+@routine
+def _gram(w: Any, mixture: Any, sensors: int, sources: int, work: Any) -> None:
+    """H = Φ W and G = Wᴴ H."""
+    heard, gram = work[0], work[1]
+    for k in range(sources):
+        multiply_loaded(mixture, w + k * sensors, sensors, heard + k * sensors, MIXTURE_LOADING)
+        for j in range(k + 1):
+            gram[triangle(k) + j] = inner(w + k * sensors, heard + j * sensors, sensors)
+
+
+@routine
+def _steering(k: int, a: Any, sensors: int, sources: int, work: Any) -> None:
+    """a = H c, with c = G⁻¹ eₖ."""
+    heard, gram, factor, c, _, _ = work
+    for j in range(sources):
+        c[j] = j == k
+    solve_loaded(gram, c, sources, factor)
+    for m in range(sensors):
+        a[m] = zero(a)
+        for j in range(sources):
+            a[m] = multiply_add(heard[j * sensors + m], c[j], a[m])
+
+
+@routine
+def _through_steering(a: Any, a_bar: Any, mixture: Any, w_bar: Any, sensors: int, sources: int, work: Any) -> None:
+    """Add (Φ ā - H r) cᴴ - a rᴴ to the filters' gradient, with r = G⁻¹ Hᴴ ā."""
+    heard, gram, factor, c, r, rest = work
+    for j in range(sources):
+        r[j] = inner(heard + j * sensors, a_bar, sensors)
+    solve_loaded(gram, r, sources, factor)
+    multiply_loaded(mixture, a_bar, sensors, rest, MIXTURE_LOADING)
+    for m in range(sensors):
+        for j in range(sources):
+            rest[m] -= heard[j * sensors + m] * r[j]
+        for j in range(sources):
+            w_bar[j * sensors + m] += rest[m] * conj(c[j]) - a[m] * conj(r[j])

@@ -1,0 +1,73 @@
+"""The learned source model with its formula in each bin compiled, which spares training its largest tensors."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbss.core.compiling import lean_kernel, summing
+from torchbss.room.learned import LearnedSourceModel
+from torchbss.room.learned_features import CONTRASTS, layout_for
+from torchbss.room.learned_network import TERMS
+
+
+class QuickModel(LearnedSourceModel):
+    def _terms(self, coefficients: Tensor, contrasts: Tensor, resolution: float) -> Tensor:
+        served = layout_for(contrasts.shape[-1], resolution).served.astype(np.uintp)
+        flat = (each.flatten(0, 2).contiguous() for each in (coefficients, contrasts))
+        return _Terms.apply(*flat, served).unflatten(0, contrasts.shape[:3])
+
+
+class _Terms(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, coefficients: Tensor, contrasts: Tensor, served: np.ndarray) -> Tensor:
+        context.arrays = coefficients.detach().numpy(), contrasts.detach().numpy(), served
+        terms = contrasts.new_empty(*coefficients.shape[:2], contrasts.shape[-1])
+        _forward(*context.arrays, terms.numpy())
+        return terms
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None]:
+        coefficients_bar, contrasts_bar = map(np.zeros_like, context.arrays[:2])
+        _backward(*context.arrays, gradient.contiguous().numpy(), coefficients_bar, contrasts_bar)
+        return torch.from_numpy(coefficients_bar), torch.from_numpy(contrasts_bar), None
+
+
+@lean_kernel
+def _forward(coefficients: Any, contrasts: Any, served: Any, terms: Any) -> None:
+    for row in range(len(terms)):
+        for term in range(terms.shape[1]):
+            for band in range(len(served) - 1):
+                for at in range(served[band], served[band + 1]):
+                    value = coefficients[row, term, 0, band]
+                    for i in range(CONTRASTS):
+                        value += coefficients[row, term, 1 + i, band] * contrasts[row, i, at]
+                    terms[row, term, at] = value
+
+
+@lean_kernel
+def _backward(
+    coefficients: Any, contrasts: Any, served: Any, given: Any, coefficients_bar: Any, contrasts_bar: Any
+) -> None:
+    for row in range(len(given)):
+        for band in range(len(served) - 1):
+            first, end = served[band], served[band + 1]
+            for term in range(TERMS):
+                coefficients_bar[row, term, 0, band] = given[row, term, first:end].sum()
+                for i in range(CONTRASTS):
+                    coefficients_bar[row, term, 1 + i, band] = _dot(given[row, term], contrasts[row, i], first, end)
+            for i in range(CONTRASTS):
+                for at in range(first, end):
+                    value = given.dtype.type(0)
+                    for term in range(TERMS):
+                        value += coefficients[row, term, 1 + i, band] * given[row, term, at]
+                    contrasts_bar[row, i, at] = value
+
+
+@summing
+def _dot(a: np.ndarray, b: np.ndarray, first: int, end: int) -> float:
+    result = a.dtype.type(0)
+    for at in range(first, end):
+        result += a[at] * b[at]
+    return result
