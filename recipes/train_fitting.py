@@ -42,7 +42,8 @@ def fit(
     losses: Callable[[], Tensor],
     shares: Tensor,
     largest_norm: float,
-    save_and_validate: Callable[[], Tensor],
+    validate: Callable[[], Tensor],
+    save: Callable[[], None],
 ) -> None:
     """Descend on `losses() @ shares`, which draws a new batch each time."""
     schedule = torch.optim.lr_scheduler.LambdaLR(
@@ -50,7 +51,7 @@ def fit(
     )
     recent = []
     with torch.no_grad():
-        print(f"at the start: held out {save_and_validate().numpy().round(3)}", flush=True)
+        print(f"at the start: held out {validate().numpy().round(3)}", flush=True)
     for step in range(1, steps + 1):
         each = losses()
         optimizer.zero_grad()
@@ -60,7 +61,8 @@ def fit(
         schedule.step()
         recent.append(each.detach())
         if step % REPORT_EVERY == 0 or step == steps:
+            save()
             with torch.no_grad():
-                trained, tested = (t.numpy().round(3) for t in (torch.stack(recent).mean(0), save_and_validate()))
+                trained, tested = (t.numpy().round(3) for t in (torch.stack(recent).mean(0), validate()))
             print(f"step {step}, {time.process_time():.0f} s of CPU: losses {trained}, held out {tested}", flush=True)
             recent.clear()

@@ -3,6 +3,7 @@
 python recipes/train_offline_network.py OUT.npz RECORDS... --validation RECORDS --steps 3000 [--start FILE]
 """
 
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -129,12 +130,12 @@ def main() -> None:
     fixed, random = np.random.default_rng(0), np.random.default_rng(args.seed)
     validation = [draw(held_out, fixed) for _ in range(24)]
 
-    def save_and_validate() -> Tensor:
-        network.save(args.out)
+    def validate() -> Tensor:
         return torch.stack([losses(network, batch) for batch in validation]).mean(0)
 
+    save = partial(network.save, args.out)
     optimizer = Soap(weights, args.lr, weight_decay=0.03, steps_a_basis=40)
-    fit(optimizer, args.steps, lambda: losses(network, draw(records, random)), SHARES, 10.0, save_and_validate)
+    fit(optimizer, args.steps, lambda: losses(network, draw(records, random)), SHARES, 10.0, validate, save)
 
 
 if __name__ == "__main__":

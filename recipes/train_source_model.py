@@ -193,11 +193,9 @@ def main() -> None:
     def next_losses() -> Tensor:
         return losses(model, next(streams[random.choice(len(streams), p=shares / shares.sum())]))
 
-    def save_and_validate() -> Tensor:
-        model.save(args.out)
-        return validate(model, args.validation)
-
-    fit(Soap(model.parameters(), args.lr, weight_decay=0.0), args.steps, next_losses, SHARES, 1.0, save_and_validate)
+    optimizer = Soap(model.parameters(), args.lr, weight_decay=0.0)
+    held_out, save = partial(validate, model, args.validation), partial(model.save, args.out)
+    fit(optimizer, args.steps, next_losses, SHARES, 1.0, held_out, save)
 
 
 if __name__ == "__main__":
