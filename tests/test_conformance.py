@@ -18,6 +18,7 @@ from torch.nn.functional import pad
 
 import torchbss
 from torchbss import npca
+from torchbss.core.threads import torch_threads
 
 
 @dataclass(frozen=True)
@@ -377,11 +378,14 @@ def test_copies_go_their_own_way(layer, x):
         assert_close(other.stream(x), expected)
 
 
-def test_threads_do_not_change_the_result(build, x, monkeypatch):
+def test_threads_that_take_turns_do_not_change_the_result(build, x, monkeypatch):
+    x = torch.stack([*x, *x[:2].flip(-1)])
     expected = build("numba")(x)
     monkeypatch.setattr("torchbss.core.rows._SAMPLES_WORTH_A_THREAD", 1)
-    monkeypatch.setattr("torch.get_num_threads", lambda: 3)
-    assert_close(build("numba")(x), expected)
+    monkeypatch.setattr("torchbss.core.rows._SHORTEST_TURN", x.shape[-1] // 8)
+    with torch_threads(3):
+        assert torch.equal(build("numba")(x), expected)
+        assert torch.get_num_threads() == 3
 
 
 def test_the_torch_path_never_reads_a_value_or_mixes_devices(build, x):

@@ -14,6 +14,7 @@ from torchbss.benchmark.cases import RATE, Case
 from torchbss.benchmark.memory import Peak
 from torchbss.benchmark.operators import operators_a_step
 from torchbss.benchmark.signals import recording
+from torchbss.core.threads import torch_threads
 
 CHUNK = 16 * RATE // 1000
 _CHUNKS_FOR_A_PERCENTILE = 100
@@ -51,9 +52,7 @@ def clocked(work: Callable[[], object], device: str = "cpu") -> Seconds:
 @torch.no_grad()
 def measure(case: Case, seconds: float, budget: float) -> Result:
     """Time `case` on up to `seconds` of audio, and on less if a pass would take over `budget` seconds."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(case.threads)
-    try:
+    with torch_threads(case.threads):
         x = torch.from_numpy(recording(case.microphones, max(CHUNK, round(seconds * RATE))))
         x = x.to(case.device).expand(case.batch, -1, -1)
         x = x[..., : _affordable(case, x, budget)].contiguous()
@@ -61,8 +60,6 @@ def measure(case: Case, seconds: float, budget: float) -> Result:
         if case.causal:
             _in_chunks(case, x, result)
         return result
-    finally:
-        torch.set_num_threads(threads)
 
 
 def _affordable(case: Case, x: Tensor, budget: float) -> int:

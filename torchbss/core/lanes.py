@@ -12,11 +12,13 @@ its array alive: take pointers only from a kernel's arguments.
 results, as a factorisation does, then has two chains in flight.
 """
 
+import math
 import operator
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -24,6 +26,15 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 LANES = 8
 _FUSE = ("contract", "reassoc", "nsz")  # lets a product and a sum become one instruction
+_CACHE_LINE = 64
+
+
+def aligned(dtype: np.dtype, *shape: int) -> np.ndarray:
+    """Zeros that start at a cache line. torch's do too, but it would start a team of threads to fill them."""
+    size = math.prod(shape) * dtype.itemsize
+    room = np.zeros(size + _CACHE_LINE, np.uint8)
+    start = -room.ctypes.data % _CACHE_LINE
+    return room[start : start + size].view(dtype).reshape(shape)
 
 
 class Lanes(types.Type):

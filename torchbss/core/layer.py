@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from operator import itemgetter
 from typing import Any, ClassVar, Generic, Self
 
 import numpy as np
@@ -32,6 +33,7 @@ class RecursiveLayer(nn.Module, Generic[S]):
     state_version: ClassVar[int] = 1
     _kind: ClassVar[str]  # names the recursion in stored state
     _takes_complex: ClassVar[bool] = False
+    _rows_call_torch: ClassVar[bool] = False  # whether `_advance_row` runs large operators
     _rows: Rows | None = None  # the state buffers as the compiled path sees them
     _step: CompiledStep | None = None
 
@@ -195,6 +197,8 @@ class RecursiveLayer(nn.Module, Generic[S]):
             self._keep(group, fresh)
         self._like = x.new_zeros(*x.shape[:-1], 0)
         self._framing = Framing(self._hop, self._delay, [0] * math.prod(x.shape[:-2]))
+        if self._compiled(x):  # no graph knows this state yet, so the kernel needs no copy of it
+            self._rows = self.detach_()._view_rows()
 
     def _finish(self, x: Tensor) -> Tensor:
         assert self._framing is not None
@@ -258,15 +262,16 @@ class RecursiveLayer(nn.Module, Generic[S]):
             self.detach_()
             # A copy: the kernel writes in place, and an earlier graph may still need the present tensors.
             self._keep("state", self._kept("state"))
-            arrays = map_state(Tensor.numpy, self._kept("state"))
-            states = [map_state(lambda array, row=row: array[row, ...], arrays) for row in range(len(x))]  # type: ignore[misc]
             self._keep("backlog", self._kept("backlog"))
-            assert self._like is not None
-            self._rows = Rows(
-                list(map(self._prepare_row, states)), self._like, self.sources, self._kept("backlog").pending
-            )
+            self._rows = self._view_rows()
         counts = [count * self._hop for count in hops]
         return torch.from_numpy(self._rows.advance(self._advance_row, x.numpy(force=True), counts))
+
+    def _view_rows(self) -> Rows:
+        assert self._like is not None
+        arrays, pending = map_state(Tensor.numpy, self._kept("state")), self._kept("backlog").pending
+        states = [self._prepare_row(map_state(itemgetter((row, ...)), arrays)) for row in range(len(pending))]
+        return Rows(states, self._like, pending, sources=self.sources, hop=self._hop, call_torch=self._rows_call_torch)
 
     def _kept(self, group: str) -> Any:
         return map_state(self._buffers.__getitem__, self._buffer_names[group])

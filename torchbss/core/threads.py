@@ -1,21 +1,74 @@
 """Spread the rows of a batch over threads."""
 
-from collections.abc import Callable
+import ctypes
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import torch
 
+_SOFT_PAUSE = 1  # omp_pause_soft, of OpenMP 5.0
+_pause_openmp = getattr(ctypes.CDLL(None), "omp_pause_resource_all", None) if os.name == "posix" else None
+_PROCESS = os.getpid()
 
-def over_rows(work: Callable[[int], object], rows: int, *, worthwhile: bool = True) -> None:
-    """Call `work(row)` for each row, on up to `torch.get_num_threads()` threads. `work` should release the GIL.
+
+def threads_for(rows: int) -> int:
+    return max(1, min(rows, torch.get_num_threads()))
+
+
+@contextmanager
+def torch_threads(count: int) -> Iterator[None]:
+    """The threads of torch's operators, for this thread and those that start meanwhile."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def over_rows(work: Callable[[int], object], rows: int) -> None:
+    """Call `work(row)` for each row, on up to `torch.get_num_threads()` threads. `work` should release the GIL."""
+    take_turns((map(work, [row]) for row in range(rows)), threads_for(rows))
+
+
+def take_turns(jobs: Iterable[Iterator[object]], threads: int) -> None:
+    """Exhaust every job, on this thread and `threads - 1` others. After an error no further step begins.
+
+    The last jobs change places after every step, so that no thread ends long before another.
 
     The threads live for one call. numba's own pool is not used: depending on its threading layer it aborts
     after a fork (DataLoader workers) or when two Python threads enter it (servers).
     """
-    threads = min(rows, torch.get_num_threads()) if worthwhile and rows > 1 else 1
-    if threads == 1:
-        for row in range(rows):
-            work(row)
-        return
+    waiting, failed = deque(jobs), False
+
+    def serve() -> None:
+        nonlocal failed
+        try:
+            while not failed and (job := _take(waiting)) is not None:
+                for _ in job:
+                    if failed or len(waiting) < threads:
+                        waiting.append(job)
+                        break
+        except BaseException:
+            failed = True
+            raise
+
+    # After an operator, torch's own threads spin for some 10 ms on the cores that these need. A forked process
+    # cannot send them to sleep: it would wait for threads that only its parent has.
+    if threads > 1 and _pause_openmp and os.getpid() == _PROCESS:
+        _pause_openmp(_SOFT_PAUSE)
     with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(work, range(rows)))
+        others = [pool.submit(serve) for _ in range(threads - 1)]
+        serve()
+    for other in others:
+        other.result()
+
+
+def _take(waiting: deque[Iterator[object]]) -> Iterator[object] | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None

@@ -154,7 +154,7 @@ class MarginalizedParticleFilter(RecursiveLayer[ParticleState]):
             own = map_state(lambda array: array[row, ...].copy(), arrays)
             advance_row(samples[row], y[row], reports[row], own, self._settings)
 
-        over_rows(work, len(x), worthwhile=True)
+        over_rows(work, len(x))
         return torch.from_numpy(y), torch.from_numpy(reports)
 
     def _initial_state(self, like: Tensor) -> ParticleState:

@@ -41,7 +41,8 @@ def initial_state(like: Tensor, settings: Settings, hop: int, source: Any) -> Ro
     regressors, shares = sensors * settings.taps, bands_for(bins, settings.resolution).moved.shape[1] * sources
 
     def tiles(entries: int) -> Tensor:
-        return like.new_zeros(batch, bins // LANES, entries, 2, LANES)
+        """A view of one zero: the layer makes its own copy, and to touch fresh memory is slow."""
+        return like.new_zeros(()).expand(batch, bins // LANES, entries, 2, LANES)
 
     filters = initial_filters(sensors, sources, like).mT.expand(batch, bins, -1, -1)
     return RoomState(

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from torchbss.core.compiling import for_arguments
-from torchbss.core.lanes import LANES
+from torchbss.core.lanes import LANES, aligned
 from torchbss.core.precision import in_precision, parameters_of, without_autocast
 from torchbss.core.state import map_state, named_leaves
 from torchbss.room.alignment import Bands, bands_for
@@ -24,6 +24,9 @@ from torchbss.room.step import call_source_model
 from torchbss.room.stft import bins_for
 from torchbss.room.tail import taps_by_tile
 
+# By frame loop, precision and number of weights, which fix the types of its arguments. Finding one takes milliseconds.
+_ENTRIES: dict[tuple[Any, ...], Callable[..., None]] = {}
+
 
 @cache
 def _speech_weights(bins: int, resolution: float, dtype: np.dtype) -> np.ndarray:
@@ -32,20 +35,20 @@ def _speech_weights(bins: int, resolution: float, dtype: np.dtype) -> np.ndarray
 
 def _work(settings: Settings, hop: int, bands: Bands, dtype: np.dtype) -> Work:
     sensors, sources, count = settings.sensors, settings.sources, bands.moved.shape[1]
-    bins, aligned = bins_for(hop), partial(stft.aligned, dtype)
+    bins, zeros = bins_for(hop), partial(aligned, dtype)
     return Work(
         taps=taps_by_tile(bins, settings),
         block=stft.block_for(sensors, sources, hop, dtype),
-        powers=aligned(sources + 3, bins),
-        results=aligned(2, sources, bins),
-        residual=aligned(bins // LANES, sensors, 2, LANES),
-        noise=aligned(bins),
+        powers=zeros(sources + 3, bins),
+        results=zeros(2, sources, bins),
+        residual=zeros(bins // LANES, sensors, 2, LANES),
+        noise=zeros(bins),
         balance=np.empty(sensors),
         left_out=np.empty(sensors, bool),
         summary=np.empty(SUMMARY_SIZE),
-        whitened=aligned(sources + 3, bins + 2 * reach(settings.resolution)),
-        row=aligned(bins + 2),
-        sums=aligned(count * max(count, sources)),
+        whitened=zeros(sources + 3, bins + 2 * reach(settings.resolution)),
+        row=zeros(bins + 2),
+        sums=zeros(count * max(count, sources)),
     )
 
 
@@ -84,15 +87,15 @@ class Row:
         weights = _weights_in_arguments(source_model)
         key = source_model, [weight.data_ptr() for weight in weights]
         if key != self._built_for:
-            self._run, self._arguments = frame_loop(self._state, self._settings, source_model, self._hop)
-            self._calls = 0
+            run, self._arguments = frame_loop(self._state, self._settings, source_model, self._hop)
+            version = run, y.dtype, len(weights)
+            if version not in _ENTRIES:
+                _ENTRIES[version] = for_arguments(run, x, y, *self._arguments)
+            self._run = _ENTRIES[version]
             # Of weights in another form the loop has copies, which would miss an update.
             kind = torch.from_numpy(y).dtype
             viewed = all(weight.dtype is kind and weight.is_cpu and weight.is_contiguous() for weight in weights)
             self._built_for = key if viewed else None
-        self._calls += 1
-        if self._calls == 2:  # it takes milliseconds and the GIL, which a whole signal would not earn back
-            self._run = for_arguments(self._run, x, y, *self._arguments)
         self._run(x, y, *self._arguments)
 
 

@@ -4,10 +4,9 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from torchbss.core.compiling import lean_kernel, routine
-from torchbss.core.lanes import LANES, complexes, real, reals, to_pairs, total, zero
+from torchbss.core.lanes import LANES, aligned, complexes, real, reals, to_pairs, total, zero
 from torchbss.room.kernel import fourier
 from torchbss.room.stft import HANN_SQUARED_SUM, OVERLAP
 
@@ -30,11 +29,6 @@ class Block(NamedTuple):
 def _tables(size: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray, fourier.Tables]:
     hann = np.sin(np.pi * np.arange(size) / size) ** 2
     return hann.astype(dtype), (hann * 2 / size / HANN_SQUARED_SUM).astype(dtype), fourier.tables_for(size, dtype)
-
-
-def aligned(dtype: np.dtype, *shape: int) -> np.ndarray:
-    """Zeros. torch starts an array at a cache line, and NumPy does not."""
-    return torch.from_numpy(np.empty(0, dtype)).new_zeros(shape).numpy()
 
 
 def block_for(sensors: int, sources: int, hop: int, dtype: np.dtype) -> Block:

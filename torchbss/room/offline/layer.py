@@ -49,6 +49,7 @@ class OfflineSeparator(RecursiveLayer[OfflineState]):
     """
 
     _kind = "OfflineSeparator"
+    _rows_call_torch = True
 
     def __init__(
         self,

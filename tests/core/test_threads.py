@@ -1,0 +1,77 @@
+import multiprocessing
+import os
+import threading
+
+import pytest
+import torch
+
+from torchbss import OfflineSeparator
+from torchbss.core.threads import over_rows, take_turns, torch_threads
+
+PATIENCE = 60  # seconds; only a test that fails waits for them
+
+
+def job(name, steps, log):
+    for step in range(steps):
+        log.append((name, step))
+        yield
+
+
+@pytest.mark.parametrize("threads", [1, 2, 5])
+def test_every_step_runs_once_and_in_its_jobs_order(threads):
+    lengths, log = [300, 0, 1, 700, 40, 500, 2], []
+    take_turns([job(name, steps, log) for name, steps in enumerate(lengths)], threads)
+    for name, steps in enumerate(lengths):
+        assert [step for owner, step in log if owner == name] == list(range(steps))
+
+
+def test_two_threads_share_three_jobs_to_the_end():
+    """Each step waits for one on the other thread, so a job that was left to run alone would break the barrier."""
+    both, passed = threading.Barrier(2, timeout=PATIENCE), []
+
+    def in_step():
+        for _ in range(2):
+            passed.append(both.wait())
+            yield
+
+    take_turns([in_step() for _ in range(3)], 2)
+    assert len(passed) == 6
+
+
+@pytest.mark.parametrize("on_caller", [True, False])
+@pytest.mark.parametrize("error", [ValueError, KeyboardInterrupt])
+def test_an_error_on_either_thread_reaches_the_caller_and_stops_the_other(on_caller, error):
+    caller, both, ended = threading.current_thread(), threading.Barrier(2, timeout=PATIENCE), []
+
+    def failing_or_long():
+        both.wait()
+        if (threading.current_thread() is caller) == on_caller:
+            raise error("from a row")
+        yield from range(10**7)
+        ended.append(True)
+
+    with pytest.raises(error, match="from a row"):
+        take_turns([failing_or_long(), failing_or_long()], 2)
+    assert not ended
+
+
+def test_rows_that_call_torch_share_its_threads(monkeypatch):
+    seen = []
+    monkeypatch.setattr(OfflineSeparator, "_advance_row", lambda *_: seen.append(torch.get_num_threads()))
+    with torch_threads(4), torch.no_grad():
+        OfflineSeparator(2, 2, source_model="blind", block=1.0)(torch.zeros(2, 2, 100))
+        assert torch.get_num_threads() == 4
+    assert set(seen) == {2}
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_process_does_not_wait_for_the_threads_of_its_parent():
+    with torch_threads(2):
+        torch.ones(10**6)  # starts torch's own threads
+        child = multiprocessing.get_context("fork").Process(target=over_rows, args=(print, 2))
+        child.start()
+        child.join(PATIENCE)
+    code = child.exitcode
+    child.kill()
+    assert code == 0
