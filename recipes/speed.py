@@ -1,6 +1,6 @@
 """Print the tables of docs/speed.md, or some of them.
 
-    python recipes/speed.py [TABLE]...
+    python recipes/speed.py [--seconds 20] [TABLE]...
 
 Needs the `recipes` extra, and two idle cores for the tables `chunks`, `threads` and `start`.
 """
@@ -27,8 +27,9 @@ from torchbss.benchmark import table
 from torchbss.benchmark.cases import LAYERS, RATE, TALKERS, Case
 from torchbss.benchmark.signals import recording
 from torchbss.benchmark.timing import clocked, measure
+from torchbss.core.threads import torch_threads
 
-SENSORS, SECONDS = (2, 4, 6), 20
+SENSORS = 2, 4, 6
 STREAMS, OFFLINE = ("separator-blind", "separator"), ("offline-blind", "offline")
 Rows = Iterator[Sequence[Any]]
 
@@ -38,47 +39,56 @@ def cost(run: Callable[[Any], object], x: Any, repeats: int = 1, rate: int = RAT
     return float(np.median([clocked(partial(run, x)).cpu for _ in range(repeats)])) * rate / x.shape[-1]
 
 
-def layer_cost(name: str, sensors: int) -> float:
-    layer, x = Case(name, microphones=sensors).build(), torch.from_numpy(recording(sensors, SECONDS * RATE))
+def layer_cost(name: str, sensors: int, seconds: int) -> float:
+    layer, x = Case(name, microphones=sensors).build(), torch.from_numpy(recording(sensors, seconds * RATE))
     layer(x[:, :RATE])  # compiling is not timed
     return cost(layer, x, 3 if name in STREAMS else 1)
 
 
-def beside_peers() -> Rows:
+def beside_peers(seconds: int) -> Rows:
     yield "microphones", *SENSORS
     # The streaming peer's cost does not depend on the length, and is high.
-    for peer, seconds, names in (peers.online_wpe_auxiva, 4, STREAMS), (peers.wpe_auxiva, SECONDS, OFFLINE):
+    for peer, length, names in (peers.online_wpe_auxiva, 4, STREAMS), (peers.wpe_auxiva, seconds, OFFLINE):
         run = partial(peer, talkers=TALKERS)
         run(recording(2, 4 * RATE).astype(float))
-        theirs = [cost(run, recording(sensors, seconds * RATE).astype(float)) for sensors in SENSORS]
+        theirs = [cost(run, recording(sensors, length * RATE).astype(float)) for sensors in SENSORS]
         yield peer.__name__, *theirs
         for name in names:
-            ours = [layer_cost(name, sensors) for sensors in SENSORS]
+            ours = [layer_cost(name, sensors, seconds) for sensors in SENSORS]
             yield name, *(f"{table.cell(a)} ({table.cell(b / a)}×)" for a, b in zip(ours, theirs, strict=True))
 
 
-def chunks() -> Rows:
+def chunks(seconds: int) -> Rows:
     yield "layer", "microphones", "cost over the whole file's", "median, ms", "99th percentile, ms"
     for name in STREAMS:
         for sensors in SENSORS:
-            result = measure(Case(name, microphones=sensors), SECONDS, 2)
+            result = measure(Case(name, microphones=sensors), seconds, 2)
             assert result.chunked_cpu is not None
             yield name, sensors, result.chunked_cpu / result.cpu, result.chunk_median_ms, result.chunk_p99_ms
 
 
-def threads() -> Rows:
+def gain_of_a_thread(work: Callable[[], object]) -> float:
+    """The median over at least 5 pairs of runs and half a minute, since the speed of a shared machine drifts."""
+
+    def wall(count: int) -> float:
+        with torch_threads(count):
+            return clocked(work).wall
+
+    gains, end = [], time.perf_counter() + 30
+    while len(gains) < 5 or time.perf_counter() < end:
+        gains.append(wall(1) / wall(2))
+    return float(np.median(gains))
+
+
+def threads(seconds: int) -> Rows:
     yield "microphones", *SENSORS
-    for name in STREAMS:
+    for name in *STREAMS, *OFFLINE:
         gains = []
         for sensors in SENSORS:
             layer = Case(name, microphones=sensors).build()
-            x = torch.from_numpy(recording(sensors, SECONDS // 2 * RATE)).repeat(16, 1, 1)
-            times = []
-            for count in (1, 2) * 3:
-                torch.set_num_threads(count)
-                times.append(clocked(partial(layer, x)).wall)
-            torch.set_num_threads(1)
-            gains.append(float(np.median(times[::2]) / np.median(times[1::2])))
+            x = torch.from_numpy(recording(sensors, seconds * RATE)).repeat(4, 1, 1)
+            layer(x[..., :RATE])
+            gains.append(gain_of_a_thread(partial(layer, x)))
         yield name, *gains
 
 
@@ -94,12 +104,12 @@ def rates() -> Rows:
         yield name, *costs
 
 
-def floor() -> Rows:
+def floor(seconds: int) -> Rows:
     peak = speed_floor.peak_multiply_adds()
     yield "microphones", *SENSORS
     layers = [Separator(sensors, TALKERS, source_model="blind") for sensors in SENSORS]
     works = [speed_floor.work_of_a_frame(layer) for layer in layers]
-    taken = [layer_cost("separator-blind", layer.sensors) * layer._hop / RATE for layer in layers]
+    taken = [layer_cost("separator-blind", layer.sensors, seconds) * layer._hop / RATE for layer in layers]
     yield "multiply-adds, millions", *(work.multiply_adds / 1e6 for work in works)
     yield (
         f"µs for them at the peak of {peak / 1e9:.1f} billion a second",
@@ -145,17 +155,20 @@ def papers() -> Rows:
     yield from ()
 
 
-TABLES = {f.__name__: f for f in (beside_peers, chunks, threads, rates, floor, assembly, layers, start, papers)}
+OF_ANY_LENGTH = beside_peers, chunks, threads, floor
+TABLES = {f.__name__: f for f in (*OF_ANY_LENGTH, rates, assembly, layers, start, papers)}
 
 
 @click.command(help=__doc__)
 @click.argument("names", nargs=-1, type=click.Choice(list(TABLES)), metavar=f"[{'|'.join(TABLES)}]...")
-def main(names: tuple[str, ...]) -> None:
+@click.option("--seconds", type=click.IntRange(4), default=20, help="Of audio, in the first four tables.")
+def main(names: tuple[str, ...], seconds: int) -> None:
     torch.set_num_threads(1)
     for name in names or TABLES:
         print(f"\n{name}\n", flush=True)
+        rows = TABLES[name](seconds) if TABLES[name] in OF_ANY_LENGTH else TABLES[name]()
         with threadpool_limits(1, "blas"), torch.no_grad():
-            for index, row in enumerate(TABLES[name]()):
+            for index, row in enumerate(rows):
                 print(table.line(row), flush=True)
                 if index == 0:
                     print(table.line(["---"] * len(row)))

@@ -12,8 +12,7 @@ from train_optimizer import Soap
 WARM_UP, DECAY_SHARE, REPORT_EVERY = 40, 0.7, 250
 
 
-def fitting_arguments(description: str, recorder: str, suffix: str, lr: float) -> argparse.Namespace:
-    """The command line, in which `records` and `validation` have become lists of files."""
+def fitting_parser(description: str, lr: float) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description.splitlines()[0])
     parser.add_argument("out", type=Path)
     parser.add_argument("records", type=Path, nargs="+")
@@ -22,6 +21,11 @@ def fitting_arguments(description: str, recorder: str, suffix: str, lr: float) -
     parser.add_argument("--steps", type=int, default=3000)
     parser.add_argument("--lr", type=float, default=lr)
     parser.add_argument("--seed", type=int, default=0)
+    return parser
+
+
+def fitting_arguments(parser: argparse.ArgumentParser, recorder: str, suffix: str) -> argparse.Namespace:
+    """The command line, in which `records` and `validation` have become lists of files."""
     args = parser.parse_args()
 
     def files(folder: Path) -> list[Path]:

@@ -11,14 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from train_fitting import fit, fitting_arguments
+from train_fitting import fit, fitting_arguments, fitting_parser
 from train_optimizer import Soap
 from train_scenes import HOP, RATE
 
 from torchbss.room.learned_offline import Layer, OfflineNetwork
 from torchbss.room.learned_offline_features import Setting, View, setting_of, view_of
-from torchbss.room.offline.spectra import Levels, power_of
-from torchbss.room.stft import OVERLAP, analyse, bins_for, synthesise
+from torchbss.room.offline.spectra import Levels
+from torchbss.room.stft import OVERLAP, analyse, bins_for, power_of, synthesise
 
 ROWS, FRAMES = 8, 112
 LEAD = (OVERLAP - 1) * HOP  # samples at either end of a stretch that lack some of their frames
@@ -121,7 +121,7 @@ def initialise(network: OfflineNetwork) -> None:
 
 
 def main() -> None:
-    args = fitting_arguments(__doc__, "train_offline_records.py", ".npz", lr=2e-3)
+    args = fitting_arguments(fitting_parser(__doc__, lr=2e-3), "train_offline_records.py", ".npz")
     network = OfflineNetwork(args.start)
     if args.start is None:
         initialise(network)

@@ -17,8 +17,9 @@ import numpy as np
 import torch
 from torch import Tensor
 from train_demixer import PERIOD, Demix
-from train_fitting import fit, fitting_arguments
+from train_fitting import fit, fitting_arguments, fitting_parser
 from train_optimizer import Soap
+from train_records import open_record
 from train_terms import QuickModel
 
 from torchbss.core.lanes import LANES
@@ -79,7 +80,7 @@ class Play:
     """A scene in mid-play."""
 
     def __init__(self, file: Path, model: LearnedSourceModel) -> None:
-        self.frames, self.position = np.load(file, mmap_mode="r"), 0
+        self.frames, self.position = open_record(file), 0
         (sensors, _, bins), sources = self.frames.dtype["residual"].shape, self.frames.dtype["early"].shape[0]
         like, first = torch.zeros(1, sources, bins), self.read(1)
         self.state = State(
@@ -159,7 +160,7 @@ def by_form(files: list[Path]) -> list[list[Path]]:
     """Scenes that can share a batch."""
     groups = defaultdict(list)
     for file in files:
-        groups[np.load(file, mmap_mode="r").dtype].append(file)
+        groups[open_record(file).dtype].append(file)
     return list(groups.values())
 
 
@@ -172,9 +173,9 @@ def batches(files: list[Path], model: LearnedSourceModel, random: np.random.Gene
         plays = [play if play.position < len(play.frames) else next(queue) for play in plays]
 
 
-def validate(model: LearnedSourceModel, files: list[Path]) -> Tensor:
+def validate(model: LearnedSourceModel, groups: list[list[Path]]) -> Tensor:
     results = []
-    for group in by_form(files):
+    for group in groups:
         plays = [Play(file, model) for file in group]
         while plays:
             results += [losses(model, plays)] * len(plays)
@@ -183,19 +184,26 @@ def validate(model: LearnedSourceModel, files: list[Path]) -> Tensor:
 
 
 def main() -> None:
-    args = fitting_arguments(__doc__, "train_records.py", ".npy", lr=1e-3)
+    parser = fitting_parser(__doc__, lr=1e-3)
+    parser.add_argument("--blend", type=float, nargs=6, help="LearnedSourceModel.blend to start from, row by row")
+    args = fitting_arguments(parser, "train_records.py", ".npy")
+    try:
+        groups, held_out = by_form(args.records), by_form(args.validation)
+    except ValueError as error:
+        parser.error(str(error))
     model, random = QuickModel(args.start), np.random.default_rng(args.seed)
     if args.start is None:
         initialise(model.network)
-    groups = by_form(args.records)
+    if args.blend:
+        model.blend.data = torch.tensor(args.blend).view_as(model.blend)
     streams, shares = [batches(group, model, random) for group in groups], np.array([len(group) for group in groups])
 
     def next_losses() -> Tensor:
         return losses(model, next(streams[random.choice(len(streams), p=shares / shares.sum())]))
 
     optimizer = Soap(model.parameters(), args.lr, weight_decay=0.0)
-    held_out, save = partial(validate, model, args.validation), partial(model.save, args.out)
-    fit(optimizer, args.steps, next_losses, SHARES, 1.0, held_out, save)
+    save = partial(model.save, args.out)
+    fit(optimizer, args.steps, next_losses, SHARES, 1.0, partial(validate, model, held_out), save)
 
 
 if __name__ == "__main__":

@@ -74,3 +74,42 @@ def test_a_replayed_record_is_separated(recipe, record):
     first, second = (training.losses(model, [play]) for _ in range(2))
     assert (second < first).all()
     assert second[0] < np.log(0.25)  # the error is 6 dB under the talkers, where the mixture has none to spare
+
+
+def run(recipe, monkeypatch, name, *arguments):
+    monkeypatch.setattr("sys.argv", [name, *map(str, arguments)])
+    monkeypatch.setattr("torch.set_flush_denormal", lambda _: None)
+    with torch.enable_grad():  # restores what a recipe turns off
+        recipe(name).main()
+
+
+def test_records_are_made_with_the_weights_that_are_asked_for(recipe, monkeypatch, speech_folder, tmp_path, capsys):
+    other = LearnedSourceModel()
+    other.blend.data.zero_()
+    other.save(tmp_path / "other.npz")
+    monkeypatch.setattr("train_records.LENGTHS", {1: 1.0})
+    for out, flags in ("shipped", []), ("other", ["--weights", tmp_path / "other.npz", "--offline", 0.1]):
+        run(recipe, monkeypatch, "train_records", speech_folder, tmp_path / out, "--scenes", 1, *flags)
+    first, second = (np.load(tmp_path / out / "00000.npy") for out in ("shipped", "other"))
+    assert np.array_equal(first["average"], second["average"])
+    assert not np.array_equal(first["residual"], second["residual"])
+    assert capsys.readouterr().err.count("--offline has no effect") == 1
+
+
+def test_training_starts_from_the_blend_that_is_asked_for(recipe, monkeypatch, record):
+    monkeypatch.setattr("train_source_model.fit", lambda *arguments: arguments[-1]())
+    out, blend = record.with_name("out.npz"), [0.5, 0.25, 1.0, 0.0, 0.75, 2.0]
+    run(recipe, monkeypatch, "train_source_model", out, record.parent, "--validation", record.parent, "--blend", *blend)
+    assert LearnedSourceModel(out).blend.flatten().tolist() == blend
+
+
+@pytest.mark.parametrize(("kept", "message"), [(None, "before version 0.3.0"), (200, "a whole"), (0, "a whole")])
+def test_an_old_or_cut_record_is_refused_by_name(recipe, monkeypatch, tmp_path, capsys, kept, message):
+    file = tmp_path / "00000-0.npy"
+    np.save(file, np.zeros(768, [("bands", "f2", (32, 8)), ("beyond_reach", "f2")]))
+    file.write_bytes(file.read_bytes()[:kept])
+    with pytest.raises(SystemExit):
+        run(recipe, monkeypatch, "train_source_model", tmp_path / "out.npz", tmp_path, "--validation", tmp_path)
+    error = capsys.readouterr().err
+    assert str(file) in error
+    assert message in error

@@ -27,6 +27,10 @@ def bins_for(hop: int) -> int:
     return OVERLAP * hop // 2
 
 
+def power_of(spectra: Tensor) -> Tensor:
+    return spectra.real.square().addcmul_(spectra.imag, spectra.imag)
+
+
 def analyse(x: Tensor, earlier: Tensor, hop: int, *, centred: bool = False) -> tuple[Tensor, Tensor]:
     """The spectra (..., frames, bins) of whole hops `x` after the samples `earlier`, and the next `earlier`.
 
