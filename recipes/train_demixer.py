@@ -13,8 +13,18 @@ from torchbss.core.compiling import lean_kernel, routine
 from torchbss.core.lane_math import sqrt
 from torchbss.core.lanes import complexes, conj, maximum, multiply_add, real, reals, scratch, zero
 from torchbss.room.demixer import MIXTURE_LOADING
-from torchbss.room.kernel.demixer import borrow, inner, multiply_loaded, outer, project, solve_loaded, triangle
-from torchbss.room.settings import HASTE, PATIENCE
+from torchbss.room.kernel.demixer import (
+    borrow,
+    fill_gram,
+    inner,
+    kept_share,
+    multiply_loaded,
+    outer,
+    project,
+    solve_loaded,
+    steer,
+    triangle,
+)
 
 PERIOD = 0.016
 KEEP = np.exp(-PERIOD / 3.5)  # at the separator's default memory
@@ -50,18 +60,13 @@ def _arrays(*tensors: Tensor) -> list[np.ndarray]:
     return [tensor.detach().contiguous().numpy() for tensor in tensors]
 
 
-@routine
-def _keep(age: float) -> float:
-    return min(KEEP, 1 - HASTE / (age + HASTE + PATIENCE))
-
-
 @lean_kernel
 def _forward(weights: Any, filters: Any, covariances: Any, z: Any, ages: Any, y: Any, room: Any) -> None:
     tiles, sensors, sources = z.shape[2], z.shape[3], y.shape[2]
     entries = triangle(sensors)
     news, projection = scratch(complexes(z), entries), scratch(complexes(z), sources)
     for row, age in enumerate(ages):
-        keep = _keep(age)
+        keep = kept_share(age, KEEP)
         for tile in range(tiles):
             outer(complexes(z, row, 0, tile), sensors, news)
             for k in range(sources + 1):
@@ -96,8 +101,8 @@ def _backward(
     tiles, sensors, sources, like = z.shape[2], z.shape[3], y_bar.shape[2], complexes(z)
     entries, size = triangle(sensors), sources * sensors
     w, heard, gram, factor = scratch(like, size), scratch(like, size), scratch(like, entries), scratch(like, entries)
-    a, a_bar, image = scratch(like, sensors), scratch(like, sensors), scratch(like, sensors)
-    work = heard, gram, factor, scratch(like, sources), scratch(like, sources), image
+    a, a_bar, image, c = scratch(like, sensors), scratch(like, sensors), scratch(like, sensors), scratch(like, sources)
+    work = heard, gram, factor, c, scratch(like, sources), image
     for row, age in enumerate(ages):
         for tile in range(tiles):
             new, old, w_bar = (
@@ -108,9 +113,9 @@ def _backward(
             mixture = complexes(covariances, row, tile, sources * entries)
             for i in range(size):
                 w[i] = new[i]
-            _gram(w, mixture, sensors, sources, work)
+            fill_gram(w, mixture, sensors, sources, heard, gram)
             for k in range(sources):  # y = A[0, k] · wₖᴴ z
-                _steering(k, a, sensors, sources, work)
+                steer(k, heard, gram, sensors, sources, factor, c, a)
                 for m in range(sensors):
                     a_bar[m] = zero(like)
                 for t in range(2):
@@ -129,8 +134,8 @@ def _backward(
                 _subtract_hermitian(
                     a_bar, new + k * sensors, sensors, complexes(covariances_bar, row, tile, k * entries)
                 )
-                _gram(w, mixture, sensors, sources, work)
-                _steering(k, a, sensors, sources, work)
+                fill_gram(w, mixture, sensors, sources, heard, gram)
+                steer(k, heard, gram, sensors, sources, factor, c, a)
                 multiply_loaded(covariance, new + k * sensors, sensors, image)
                 scale = sqrt(real(inner(image, image, sensors)) / maximum(real(inner(a, a, sensors)), 1e-30))
                 for m in range(sensors):
@@ -138,7 +143,7 @@ def _backward(
                 _through_steering(a, a_bar, mixture, w_bar, sensors, sources, work)
 
         borrow(covariances_bar[row], age * PERIOD, room)  # it is its own adjoint
-        keep = _keep(age)
+        keep = kept_share(age, KEEP)
         for tile in range(tiles):
             frame = complexes(z, row, 0, tile)
             for k in range(sources):
@@ -155,29 +160,6 @@ def _subtract_hermitian(b: Any, w: Any, sensors: int, lower: Any) -> None:
     for i in range(sensors):
         for j in range(i + 1):
             lower[triangle(i) + j] -= 0.5 * multiply_add(b[i], conj(w[j]), w[i] * conj(b[j]))
-
-
-@routine
-def _gram(w: Any, mixture: Any, sensors: int, sources: int, work: Any) -> None:
-    """H = Φ W and G = Wᴴ H."""
-    heard, gram = work[0], work[1]
-    for k in range(sources):
-        multiply_loaded(mixture, w + k * sensors, sensors, heard + k * sensors, MIXTURE_LOADING)
-        for j in range(k + 1):
-            gram[triangle(k) + j] = inner(w + k * sensors, heard + j * sensors, sensors)
-
-
-@routine
-def _steering(k: int, a: Any, sensors: int, sources: int, work: Any) -> None:
-    """a = H c, with c = G⁻¹ eₖ."""
-    heard, gram, factor, c, _, _ = work
-    for j in range(sources):
-        c[j] = j == k
-    solve_loaded(gram, c, sources, factor)
-    for m in range(sensors):
-        a[m] = zero(a)
-        for j in range(sources):
-            a[m] = multiply_add(heard[j * sensors + m], c[j], a[m])
 
 
 @routine

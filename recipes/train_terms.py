@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbss.core.compiling import lean_kernel, summing
+from torchbss.core.compiling import lean_kernel
+from torchbss.room.kernel.alignment import weighted_sum
 from torchbss.room.learned import LearnedSourceModel
 from torchbss.room.learned_features import CONTRASTS, layout_for
 from torchbss.room.learned_network import TERMS
@@ -56,18 +57,11 @@ def _backward(
             for term in range(TERMS):
                 coefficients_bar[row, term, 0, band] = given[row, term, first:end].sum()
                 for i in range(CONTRASTS):
-                    coefficients_bar[row, term, 1 + i, band] = _dot(given[row, term], contrasts[row, i], first, end)
+                    slope = weighted_sum(given[row, term, first:end], contrasts[row, i, first:end])
+                    coefficients_bar[row, term, 1 + i, band] = slope
             for i in range(CONTRASTS):
                 for at in range(first, end):
                     value = given.dtype.type(0)
                     for term in range(TERMS):
                         value += coefficients[row, term, 1 + i, band] * given[row, term, at]
                     contrasts_bar[row, i, at] = value
-
-
-@summing
-def _dot(a: np.ndarray, b: np.ndarray, first: int, end: int) -> float:
-    result = a.dtype.type(0)
-    for at in range(first, end):
-        result += a[at] * b[at]
-    return result

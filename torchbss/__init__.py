@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from torchbss.room import OfflineSeparator, Separator
     from torchbss.statespace import NaturalGradient, StateSpaceDeconvolution
 
-__version__ = "0.3.0"
+__version__ = "0.3.1"
 __all__ = [
     "FoldSources",
     "KalmanNPCA",

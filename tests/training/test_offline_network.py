@@ -13,7 +13,8 @@ from torchbss.room.learned_offline import OfflineNetwork
 from torchbss.room.learned_offline_features import _neighbours
 from torchbss.room.offline import plain
 from torchbss.room.offline.masking import post_filter
-from torchbss.room.offline.spectra import Levels, power_of, to_spectra
+from torchbss.room.offline.spectra import Levels, to_spectra
+from torchbss.room.stft import power_of
 
 HOP, RATE = 32, 2000  # the default window
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbss.room.stft import OVERLAP
+from torchbss.room.stft import OVERLAP, power_of
 
 RESOLUTION = 15.625  # Hz from bin to bin
 _RUNS = ((96, 1), (32, 2), (16, 6), (16, 14))  # so many cells of so many bins, up to 7.5 kHz
@@ -79,7 +79,7 @@ def view_of(spectra: Tensor, power: Tensor, setting: Setting, track: int) -> Vie
     companions = torch.stack([*_neighbours(y), _leak(y[..., :FINE], heard, floor[..., :FINE])], -2)
     y = y[..., None, :FINE]
     # 2 c y* / (|c|² + |y|²) is at most 1 in size, and near 0 where either is much the weaker.
-    scale = 3 / (_power(companions) + _power(y) + floor[..., None, :FINE])
+    scale = 3 / (power_of(companions) + power_of(y) + floor[..., None, :FINE])
     phases = torch.view_as_real(companions * y.conj()) * scale[..., None]
     share = (own - others) / (own + others + in_bins(floor, own.shape[-1]))
     return View(
@@ -96,8 +96,8 @@ def _neighbours(y: Tensor) -> list[Tensor]:
 
 def _leak(y: Tensor, others: Tensor, floor: Tensor) -> Tensor:
     """The part of `y` that the other tracks predict, by a factor fitted where they prevail in the frames around."""
-    power = _power(others)
-    total = _power(y) + power + 10 * floor
+    power = power_of(others)
+    total = power_of(y) + power + 10 * floor
     weight = power / total / total
     return others * _around(y * others.conj() * weight) / (_around(power * weight) + _LEAK_PRIOR)
 
@@ -111,7 +111,3 @@ def _around(values: Tensor) -> Tensor:
         return last - first
 
     return within(_LEAK_SPAN) - within(_LEAK_GAP)
-
-
-def _power(z: Tensor) -> Tensor:
-    return torch.addcmul(z.real.square(), z.imag, z.imag)

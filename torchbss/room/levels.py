@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchbss.room import settings as s
 from torchbss.room.state import RoomState
+from torchbss.room.stft import power_of
 
 LOUDEST_FRAME = 300.0  # times the running power. A louder frame is learned from as if it had this much.
 FAINT_SENSOR = 1e-5  # a microphone is dead while its running power is this far under the loudest one's,
@@ -29,10 +30,6 @@ class Levels(NamedTuple):
     mixture: Tensor  # (bins,): the mean power of the balanced microphones
     average: Tensor  # (bins,): its running mean
     level: Tensor  # (1,): the unit of power
-
-
-def power_of(z: Tensor) -> Tensor:
-    return torch.view_as_real(z).square().sum(-1)
 
 
 def track_levels(spectra: Tensor, state: RoomState, settings: s.Settings) -> tuple[Levels, RoomState]:

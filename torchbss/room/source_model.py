@@ -91,7 +91,7 @@ def blind(frame: Frame, side: int) -> tuple[Tensor, Tensor]:
     weights = _speech_column(power, power.shape[-1], frame.resolution)
     local = avg_pool1d(power.flatten(0, -3), 2 * side + 1, stride=1, padding=side).view(power.shape) + FLOOR
     power = power + FLOOR
-    share = (power / power.sum(-2, keepdim=True)) @ weights + LEAST_SHARE
+    share = speech_share(power, weights)
     deferred = LOCAL * YOUTH * torch.exp(-frame.elapsed / YOUTH_SPAN)
     variance = (
         (power @ weights) ** BROADBAND
@@ -99,5 +99,16 @@ def blind(frame: Frame, side: int) -> tuple[Tensor, Tensor]:
         * local ** (LOCAL - deferred)
         * local.sum(-2, keepdim=True) ** (COMMON + deferred)
     )
-    heard = frame.talkers.sum(-2, keepdim=True) + MASK_TAIL * frame.tail
-    return variance, ((frame.talkers + MASK_FLOOR) / (heard + MASK_FLOOR)) ** MASK_RATIO * share**MASK_SHARE
+    return variance, blind_mask(frame.talkers, frame.tail, share)
+
+
+def speech_share(whitened: Tensor, weights: Tensor) -> Tensor:
+    """Each talker's share of a bin, as a mean over bins with the column `weights`."""
+    return (whitened / whitened.sum(-2, keepdim=True)) @ weights + LEAST_SHARE
+
+
+def blind_mask(talkers: Tensor, tail: Tensor, share: Tensor) -> Tensor:
+    """ratio^MASK_RATIO · share^MASK_SHARE, by logarithms, which are faster than powers."""
+    heard = talkers.sum(-2, keepdim=True).add_(tail, alpha=MASK_TAIL).add_(MASK_FLOOR)
+    ratio = (talkers + MASK_FLOOR) / heard
+    return torch.add(MASK_SHARE * share.log(), ratio.log(), alpha=MASK_RATIO).exp_()

@@ -12,9 +12,10 @@ from torchbss.core.tables import constant
 from torchbss.room import demixer, stft, tail
 from torchbss.room import settings as s
 from torchbss.room.alignment import Aligner
-from torchbss.room.levels import Levels, power_of, track_levels
+from torchbss.room.levels import Levels, track_levels
 from torchbss.room.source_model import Frame, SourceModel
 from torchbss.room.state import RoomState, pack, unpack
+from torchbss.room.stft import power_of
 
 
 class Given(NamedTuple):

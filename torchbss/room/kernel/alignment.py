@@ -39,7 +39,7 @@ def align(powers: np.ndarray, state: RoomState, settings: s.Settings, bands: Ban
             if least >= lowest * spread:  # no mean of these entries can be lower
                 continue
             for index in range(len(bands.across)):
-                across = _weighted_sum(bands.across[index], paired) / spread
+                across = weighted_sum(bands.across[index], paired) / spread
                 if across < lowest:
                     lowest, first, second, chosen = across, k, j, index
     if first != second:
@@ -47,7 +47,7 @@ def align(powers: np.ndarray, state: RoomState, settings: s.Settings, bands: Ban
 
 
 @summing
-def _weighted_sum(weights: np.ndarray, values: np.ndarray) -> float:
+def weighted_sum(weights: np.ndarray, values: np.ndarray) -> float:
     result = values.dtype.type(0)
     for i in range(len(weights)):
         result += weights[i] * values[i]

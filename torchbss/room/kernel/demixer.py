@@ -9,7 +9,7 @@ from torchbss.core.compiling import inlined, routine
 from torchbss.core.lane_math import sqrt
 from torchbss.core.lanes import LANES, abs2, conj, maximum, multiply_add, real, reals, scratch, zero
 from torchbss.room.demixer import MIXTURE_LOADING
-from torchbss.room.settings import BORROWED, BORROWING_ENDS, BORROWING_SPAN, LEAST_LOADING, LOADING
+from torchbss.room.settings import BORROWED, BORROWING_ENDS, BORROWING_SPAN, HASTE, LEAST_LOADING, LOADING, PATIENCE
 
 
 @inlined
@@ -32,6 +32,12 @@ def outer(z: Any, size: int, product: Any) -> None:
     for i in range(size):
         for j in range(i + 1):
             product[triangle(i) + j] = z[i] * conj(z[j])
+
+
+@inlined
+def kept_share(age: float, most: float) -> float:
+    """Of a covariance, from one frame to the next."""
+    return min(most, 1 - HASTE / (age + HASTE + PATIENCE))
 
 
 @routine
@@ -97,6 +103,28 @@ def _solve(matrix: Any, b: Any, size: int, factor: Any) -> None:
     b[0], b[1] = (second * b[0] - conj(across) * b[1]) * inverse, (first * b[1] - across * b[0]) * inverse
 
 
+@inlined
+def fill_gram(filters: Any, mixture: Any, sensors: int, sources: int, heard: Any, gram: Any) -> None:
+    """H = Φ W into `heard`, and G = Wᴴ H into `gram`."""
+    for k in range(sources):
+        multiply_loaded(mixture, filters + k * sensors, sensors, heard + k * sensors, MIXTURE_LOADING)
+        for j in range(k + 1):
+            gram[triangle(k) + j] = inner(filters + k * sensors, heard + j * sensors, sensors)
+
+
+@inlined
+def steer(k: int, heard: Any, gram: Any, sensors: int, sources: int, factor: Any, c: Any, steering: Any) -> None:
+    """c = G⁻¹ eₖ, and talker k's `steering` H c."""
+    for j in range(sources):
+        c[j] = j == k
+    _solve(gram, c, sources, factor)
+    for m in range(sensors):
+        total = zero(heard)
+        for j in range(sources):
+            total = multiply_add(heard[j * sensors + m], c[j], total)
+        steering[m] = total
+
+
 @routine
 def project(filters: Any, covariances: Any, projection: Any, sensors: int, sources: int, reference: int) -> None:
     """One sweep over `filters` in place. Leaves the steering's row at `reference` in `projection`."""
@@ -111,20 +139,10 @@ def _sweep(filters: Any, covariances: Any, projection: Any, sensors: int, source
     heard, steering = scratch(filters, sources * sensors), scratch(filters, sensors)
     gram, factor = scratch(filters, triangle(sources)), scratch(filters, triangle(sensors))
     mixture = covariances + sources * triangle(sensors)
-    for k in range(sources):
-        multiply_loaded(mixture, filters + k * sensors, sensors, heard + k * sensors, MIXTURE_LOADING)
-        for j in range(k + 1):
-            gram[triangle(k) + j] = inner(filters + k * sensors, heard + j * sensors, sensors)
+    fill_gram(filters, mixture, sensors, sources, heard, gram)
 
     for k in range(sources):
-        for j in range(sources):
-            projection[j] = j == k
-        _solve(gram, projection, sources, factor)
-        for m in range(sensors):
-            total = zero(filters)
-            for j in range(sources):
-                total = multiply_add(heard[j * sensors + m], projection[j], total)
-            steering[m] = total
+        steer(k, heard, gram, sensors, sources, factor, projection, steering)
         _solve(covariances + k * triangle(sensors), steering, sensors, factor)
 
         w, image = filters + k * sensors, heard + k * sensors

@@ -139,7 +139,7 @@ def _adapt_covariances(state: RoomState, settings: s.Settings, work: Work) -> No
     sensors, sources, age, level = settings.sensors, settings.sources, state.age[0], work.summary[LEVEL]
     entries, unit = demixer.triangle(sensors), 1 / math.sqrt(level)
     z, news = scratch(complexes(work.residual), sensors), scratch(complexes(work.residual), entries)
-    keep = min(settings.keep, 1 - s.HASTE / (age + s.HASTE + s.PATIENCE))
+    keep = demixer.kept_share(age, settings.keep)
     compression = zero(reals(work.noise)) + work.summary[LOUDNESS] ** -s.MIXTURE_COMPRESSION
     for tile in range(len(state.history)):
         for m in range(sensors):

@@ -9,9 +9,9 @@ from torchbss.room.learned_offline import OfflineNetwork
 from torchbss.room.learned_offline_features import RESOLUTION, setting_of
 from torchbss.room.offline.filters import tap_precision
 from torchbss.room.offline.masking_masks import masks
-from torchbss.room.offline.spectra import Levels, power_of, to_signal, to_spectra, total_power
+from torchbss.room.offline.spectra import Levels, to_signal, to_spectra, total_power
 from torchbss.room.source_model import SourceModel
-from torchbss.room.stft import OVERLAP
+from torchbss.room.stft import OVERLAP, power_of
 
 _MASK_SPAN, _NETWORK_SPAN = (5, 2), (10, 3)  # frames of the linear filter, before and after
 _REFIT_FLOOR = 0.01

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbss.room.offline.spectra import Levels, power_of
+from torchbss.room.offline.spectra import Levels
+from torchbss.room.stft import power_of
 
 _CELL_FRAMES, _CELL_BINS = 4, 2
 _PAUSE = 0.05  # of the power of speech. Pauses that two talkers share must not make them alike.

@@ -8,7 +8,8 @@ from torchbss.core.lanes import LANES
 from torchbss.room import demixer
 from torchbss.room import settings as s
 from torchbss.room.offline import variances
-from torchbss.room.offline.spectra import Levels, power_of
+from torchbss.room.offline.spectra import Levels
+from torchbss.room.stft import power_of
 
 Demixer = tuple[Tensor, Tensor]  # filters and projections
 SETTLED = 20.0  # the seconds that a source model is told have elapsed

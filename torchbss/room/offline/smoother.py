@@ -14,11 +14,11 @@ from torchbss.room.offline.filters import dereverberate
 from torchbss.room.offline.intake import even_out, without_pauses
 from torchbss.room.offline.masking import post_filter
 from torchbss.room.offline.merging import merging
-from torchbss.room.offline.spectra import Levels, power_of, to_signal, to_spectra, total_power
+from torchbss.room.offline.spectra import Levels, to_signal, to_spectra, total_power
 from torchbss.room.offline.swaps import unswapped
 from torchbss.room.offline.turns import by_place
 from torchbss.room.source_model import SourceModel
-from torchbss.room.stft import OVERLAP
+from torchbss.room.stft import OVERLAP, power_of
 
 
 class _Plan(NamedTuple):

@@ -58,10 +58,6 @@ def to_signal(spectra: Tensor, hop: int, length: int) -> Tensor:
     return y.flatten(2).narrow(2, (OVERLAP - 1) * hop, length)
 
 
-def power_of(spectra: Tensor) -> Tensor:
-    return spectra.real.square().addcmul_(spectra.imag, spectra.imag)
-
-
 def total_power(spectra: Tensor) -> Tensor:
     """The sum of `power_of` over channels, (batch, frames, 1, bins)."""
     first, *others = torch.view_as_real(spectra).split(1, 2)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbss.room.offline.directions import SAME_PLACE, exchanged, in_segments, unit
-from torchbss.room.offline.spectra import power_of
+from torchbss.room.stft import power_of
 
 _AUDIBLE = 0.03  # of the outputs' usual power
 _LEAST_GAIN = 2.0  # a pair of segments from one place is worth up to 0.5

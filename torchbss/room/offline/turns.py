@@ -8,7 +8,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbss.room.offline.directions import best_order, in_segments, low_bins, lowest, nearness, unit
-from torchbss.room.offline.spectra import Levels, power_of
+from torchbss.room.offline.spectra import Levels
+from torchbss.room.stft import power_of
 
 _AHEAD = 4  # segments of a turn that say where it comes from
 _AUDIBLE = 0.1  # of the input's mean power
