@@ -1,6 +1,7 @@
 import multiprocessing
 import os
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -55,13 +56,25 @@ def test_an_error_on_either_thread_reaches_the_caller_and_stops_the_other(on_cal
     assert not ended
 
 
-def test_rows_that_call_torch_share_its_threads(monkeypatch):
-    seen = []
-    monkeypatch.setattr(OfflineSeparator, "_advance_row", lambda *_: seen.append(torch.get_num_threads()))
-    with torch_threads(4), torch.no_grad():
+def count_of_a_new_thread():
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(torch.get_num_threads).result()
+
+
+def test_rows_that_call_torch_share_its_threads_and_leave_other_threads_theirs(monkeypatch):
+    default, both, seen = count_of_a_new_thread(), threading.Barrier(2, timeout=PATIENCE), set()
+
+    def advance_row(*_):
+        both.wait()
+        seen.add((torch.get_num_threads(), count_of_a_new_thread()))
+        both.wait()
+
+    monkeypatch.setattr(OfflineSeparator, "_advance_row", advance_row)
+    with torch_threads(2 * (default + 1)), torch.no_grad():
         OfflineSeparator(2, 2, source_model="blind", block=1.0)(torch.zeros(2, 2, 100))
-        assert torch.get_num_threads() == 4
-    assert set(seen) == {2}
+        assert torch.get_num_threads() == 2 * (default + 1)
+    assert seen == {(default + 1, default)}
+    assert count_of_a_new_thread() == default
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -12,7 +11,7 @@ from torch import Tensor
 
 from torchbss.core.checks import LARGEST_SAMPLE
 from torchbss.core.framing import Framing
-from torchbss.core.threads import take_turns, threads_for, torch_threads
+from torchbss.core.threads import take_turns, threads_for
 
 _SAMPLES_WORTH_A_THREAD = 2048
 _SHORTEST_TURN, _LONGEST_TURN = 4096, 65536  # samples
@@ -39,9 +38,8 @@ class Rows:
         y = np.zeros((rows, self._sources, length), x.dtype)
         threads = threads_for(rows) if length >= _SAMPLES_WORTH_A_THREAD else 1
         if threads > 1:
-            # Otherwise each of the threads would start as many again for its operators.
-            with torch_threads(torch.get_num_threads() // threads) if self._call_torch else nullcontext():
-                take_turns(map(partial(self._turns, advance_row), x, y, counts, self.states), threads)
+            jobs = map(partial(self._turns, advance_row), x, y, counts, self.states)
+            take_turns(jobs, threads, call_torch=self._call_torch)
             return y
         for row, count in enumerate(counts):
             if count:

@@ -5,13 +5,15 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from threading import Lock
 
 import torch
 
 _SOFT_PAUSE = 1  # omp_pause_soft, of OpenMP 5.0
 _pause_openmp = getattr(ctypes.CDLL(None), "omp_pause_resource_all", None) if os.name == "posix" else None
 _PROCESS = os.getpid()
+_EXCHANGING = Lock()
 
 
 def threads_for(rows: int) -> int:
@@ -20,13 +22,21 @@ def threads_for(rows: int) -> int:
 
 @contextmanager
 def torch_threads(count: int) -> Iterator[None]:
-    """The threads of torch's operators, for this thread and those that start meanwhile."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(count)
+    """The threads of torch's operators, for this thread alone."""
+    before = _exchange_own_count(count)
     try:
         yield
     finally:
-        torch.set_num_threads(before)
+        _exchange_own_count(before)
+
+
+def _exchange_own_count(count: int) -> int:
+    """torch also gives the count that was set last to every new thread. Only a new thread can ask what that was."""
+    with _EXCHANGING, ThreadPoolExecutor(1) as newcomer:
+        before, default = torch.get_num_threads(), newcomer.submit(torch.get_num_threads).result()
+        torch.set_num_threads(count)
+        newcomer.submit(torch.set_num_threads, default).result()
+    return before
 
 
 def over_rows(work: Callable[[int], object], rows: int) -> None:
@@ -34,24 +44,26 @@ def over_rows(work: Callable[[int], object], rows: int) -> None:
     take_turns((map(work, [row]) for row in range(rows)), threads_for(rows))
 
 
-def take_turns(jobs: Iterable[Iterator[object]], threads: int) -> None:
+def take_turns(jobs: Iterable[Iterator[object]], threads: int, *, call_torch: bool = False) -> None:
     """Exhaust every job, on this thread and `threads - 1` others. After an error no further step begins.
 
-    The last jobs change places after every step, so that no thread ends long before another.
+    The last jobs change places after every step, so that no thread ends long before another. Jobs that `call_torch`
+    share its threads: otherwise each of these would start as many again for its operators.
 
     The threads live for one call. numba's own pool is not used: depending on its threading layer it aborts
     after a fork (DataLoader workers) or when two Python threads enter it (servers).
     """
-    waiting, failed = deque(jobs), False
+    waiting, failed, share = deque(jobs), False, torch.get_num_threads() // threads
 
     def serve() -> None:
         nonlocal failed
         try:
-            while not failed and (job := _take(waiting)) is not None:
-                for _ in job:
-                    if failed or len(waiting) < threads:
-                        waiting.append(job)
-                        break
+            with torch_threads(share) if call_torch else nullcontext():
+                while not failed and (job := _take(waiting)) is not None:
+                    for _ in job:
+                        if failed or len(waiting) < threads:
+                            waiting.append(job)
+                            break
         except BaseException:
             failed = True
             raise
