@@ -26,7 +26,7 @@ from torchbss import Separator
 from torchbss.benchmark import table
 from torchbss.benchmark.cases import LAYERS, RATE, TALKERS, Case
 from torchbss.benchmark.signals import recording
-from torchbss.benchmark.timing import clocked, measure
+from torchbss.benchmark.timing import Seconds, clocked, measure
 from torchbss.core.threads import torch_threads
 
 SENSORS = 2, 4, 6
@@ -67,17 +67,18 @@ def chunks(seconds: int) -> Rows:
             yield name, sensors, result.chunked_cpu / result.cpu, result.chunk_median_ms, result.chunk_p99_ms
 
 
-def gain_of_a_thread(work: Callable[[], object]) -> float:
+def gain_of_a_thread(work: Callable[[], object]) -> str:
     """The median over at least 5 pairs of runs and half a minute, since the speed of a shared machine drifts."""
 
-    def wall(count: int) -> float:
+    def timed(count: int) -> Seconds:
         with torch_threads(count):
-            return clocked(work).wall
+            return clocked(work)
 
-    gains, end = [], time.perf_counter() + 30
-    while len(gains) < 5 or time.perf_counter() < end:
-        gains.append(wall(1) / wall(2))
-    return float(np.median(gains))
+    pairs, end = [], time.perf_counter() + 30
+    while len(pairs) < 5 or time.perf_counter() < end:
+        pairs.append((timed(1), timed(2)))
+    gain, busy = np.median([(one.wall / two.wall, two.cpu / two.wall) for one, two in pairs], 0)
+    return f"{gain:.2f} ({busy:.2f})"
 
 
 def threads(seconds: int) -> Rows:

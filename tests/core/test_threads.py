@@ -39,6 +39,21 @@ def test_two_threads_share_three_jobs_to_the_end():
     assert len(passed) == 6
 
 
+def test_four_jobs_on_two_threads_all_begin_before_one_ends():
+    """Two that began late would each be left to one thread, and the faster thread would then idle."""
+    both, log = threading.Barrier(2, timeout=PATIENCE), []
+
+    def logged(name):
+        log.append("begun")
+        if name < 2:
+            both.wait()
+        yield from range(10)
+        log.append("ended")
+
+    take_turns(map(logged, range(4)), 2)
+    assert log == ["begun"] * 4 + ["ended"] * 4
+
+
 @pytest.mark.parametrize("on_caller", [True, False])
 @pytest.mark.parametrize("error", [ValueError, KeyboardInterrupt])
 def test_an_error_on_either_thread_reaches_the_caller_and_stops_the_other(on_caller, error):

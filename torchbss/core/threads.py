@@ -47,8 +47,10 @@ def over_rows(work: Callable[[int], object], rows: int) -> None:
 def take_turns(jobs: Iterable[Iterator[object]], threads: int, *, call_torch: bool = False) -> None:
     """Exhaust every job, on this thread and `threads - 1` others. After an error no further step begins.
 
-    The last jobs change places after every step, so that no thread ends long before another. Jobs that `call_torch`
-    share its threads: otherwise each of these would start as many again for its operators.
+    The last `2 * threads` jobs change places after every step. More jobs than threads then last to the end, so no
+    thread ends long before another, even on a slower core.
+
+    Jobs that `call_torch` share its threads: otherwise each of these would start as many again for its operators.
 
     The threads live for one call. numba's own pool is not used: depending on its threading layer it aborts
     after a fork (DataLoader workers) or when two Python threads enter it (servers).
@@ -61,7 +63,7 @@ def take_turns(jobs: Iterable[Iterator[object]], threads: int, *, call_torch: bo
             with torch_threads(share) if call_torch else nullcontext():
                 while not failed and (job := _take(waiting)) is not None:
                     for _ in job:
-                        if failed or len(waiting) < threads:
+                        if failed or len(waiting) <= threads:
                             waiting.append(job)
                             break
         except BaseException:
