@@ -14,7 +14,7 @@ from torchbss.core.framing import Framing
 from torchbss.core.threads import take_turns, threads_for
 
 _SAMPLES_WORTH_A_THREAD = 2048
-_SHORTEST_TURN, _LONGEST_TURN = 4096, 65536  # samples
+_SHORTEST_TURN, _LONGEST_TURN = 8192, 131072  # samples
 
 AdvanceRow = Callable[[np.ndarray, np.ndarray, Any], None]
 
@@ -50,7 +50,7 @@ class Rows:
         """Long turns save calls of Python, and short ones at the end keep a thread from ending long after another."""
         start = 0
         while start < count:
-            samples = min(max((count - start) // 4, _SHORTEST_TURN), _LONGEST_TURN)
+            samples = min(max((count - start) // 2, _SHORTEST_TURN), _LONGEST_TURN)
             end = min(start + self._hop * math.ceil(samples / self._hop), count)
             _fill(advance_row, x[:, start:end], y[:, start:end], state)
             start = end
