@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -83,14 +84,14 @@ def gain_of_a_thread(work: Callable[[], object]) -> str:
 
 def threads(seconds: int) -> Rows:
     yield "microphones", *SENSORS
-    for name in *STREAMS, *OFFLINE:
+    for batch, name in *product([16, 4], STREAMS), *product([4], OFFLINE):
         gains = []
         for sensors in SENSORS:
             layer = Case(name, microphones=sensors).build()
-            x = torch.from_numpy(recording(sensors, seconds * RATE)).repeat(4, 1, 1)
+            x = torch.from_numpy(recording(sensors, seconds * RATE)).repeat(batch, 1, 1)
             layer(x[..., :RATE])
             gains.append(gain_of_a_thread(partial(layer, x)))
-        yield name, *gains
+        yield f"{name}, {batch} rows", *gains
 
 
 def rates() -> Rows:
