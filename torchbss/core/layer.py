@@ -32,6 +32,7 @@ class RecursiveLayer(Unrounded, Generic[S]):
 
     state_version: ClassVar[int] = 1
     _kind: ClassVar[str]  # names the recursion in stored state
+    _backends: ClassVar[tuple[str, ...]] = BACKENDS  # with one that a subclass adds, `_advance` gets all input
     _takes_complex: ClassVar[bool] = False
     _rows_call_torch: ClassVar[bool] = False  # whether `_advance_row` runs large operators
     _shown: ClassVar[tuple[str, ...]] = ()  # further attributes for its repr
@@ -42,7 +43,7 @@ class RecursiveLayer(Unrounded, Generic[S]):
         super().__init__()
         self.sensors = whole_number("sensors", sensors, 1)
         self.sources = whole_number("sources", sources, 1)
-        self.backend = one_of("backend", backend, BACKENDS)
+        self.backend = one_of("backend", backend, self._backends)
         self._hop, self._delay = hop, delay
         self._like: Tensor | None = None  # the last input with no samples: its batch shape, dtype and device
         self._framing: Framing | None = None  # None between streams
@@ -200,7 +201,7 @@ class RecursiveLayer(Unrounded, Generic[S]):
 
     def _compiled(self, x: Tensor) -> bool:
         """Whether the compiled kernel takes this input."""
-        if one_of("backend", self.backend, BACKENDS) == "torch":
+        if one_of("backend", self.backend, self._backends) not in ("auto", "numba"):
             return False
         tracking = torch.is_grad_enabled()
         obstacle = self._kernel_obstacle()
