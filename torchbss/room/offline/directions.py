@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchbss.core.algebra import exchanged
 from torchbss.room.offline.levels import WindowLevels
 from torchbss.room.offline.settings import OFFLINE
 from torchbss.room.tiles import TILE
@@ -48,7 +49,3 @@ def best_order(scores: Tensor) -> Tensor:
         best = (change + change.mT).flatten(1).argmax(-1, keepdim=True)
         order = order.take_along_dim(exchanged(index, best // count, best % count), -1)
     return order
-
-
-def exchanged(index: Tensor, first: Tensor, second: Tensor) -> Tensor:
-    return torch.where(index == first, second, torch.where(index == second, first, index))

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbss.room.offline.directions import exchanged, in_segments, unit
+from torchbss.core.algebra import exchanged
+from torchbss.room.offline.directions import in_segments, unit
 from torchbss.room.offline.settings import OFFLINE
 from torchbss.room.stft import power_of
 
