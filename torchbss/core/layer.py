@@ -16,7 +16,7 @@ from torchbss.core.framing import Backlog, Framing
 from torchbss.core.jit.rows import Rows, row_views
 from torchbss.core.precision import Unrounded, full_precision, parameters_of, returned, weight_dtype, working
 from torchbss.core.state import S, map_named, map_state, named_leaves, where_rows
-from torchbss.core.stepping import CompiledStep, own_copy
+from torchbss.core.stepping import CompiledStep, is_unwatched, own_copy
 
 BACKENDS = ("auto", "torch", "numba")
 Lengths = Tensor | Sequence[int] | None
@@ -35,6 +35,7 @@ class RecursiveLayer(Unrounded, Generic[S]):
     _backends: ClassVar[tuple[str, ...]] = BACKENDS  # with one that a subclass adds, `_advance` gets all input
     _takes_complex: ClassVar[bool] = False
     _rows_call_torch: ClassVar[bool] = False  # whether `_advance_row` runs large operators
+    _visits_cpu: ClassVar[bool] = False  # whether input on a GPU is copied to the kernel, as steps of one sample need
     _shown: ClassVar[tuple[str, ...]] = ()  # further attributes for its repr
     _rows: Rows | None = None  # the state buffers as the compiled path sees them
     _step: CompiledStep | None = None
@@ -95,7 +96,7 @@ class RecursiveLayer(Unrounded, Generic[S]):
         """
         chunk = as_signal(chunk)
         rows, framing = self._rows, self._framing
-        if rows and framing and type(chunk) is Tensor and self._compiled(chunk):
+        if rows and framing and type(chunk) is Tensor and chunk.is_cpu and self._compiled(chunk):
             y = rows.stream(self._advance_row, chunk, framing)
             if y is not None:
                 return y
@@ -205,7 +206,7 @@ class RecursiveLayer(Unrounded, Generic[S]):
             return False
         tracking = torch.is_grad_enabled()
         obstacle = self._kernel_obstacle()
-        if not x.is_cpu or type(x) not in (Tensor, nn.Parameter):
+        if not self._reaches_kernel(x):
             obstacle = f"it runs on plain CPU tensors, and the input is a {type(x).__name__} on {x.device}"
         elif tracking and x.requires_grad:
             obstacle = "it passes no gradients, and the input requires them"
@@ -218,6 +219,20 @@ class RecursiveLayer(Unrounded, Generic[S]):
         carried = self._buffers.values() if self._framing is not None and self._rows is None else ()
         return True not in [tensor.requires_grad for tensor in (*carried, *parameters_of(self)) if tensor is not None]
 
+    def _reaches_kernel(self, x: Tensor) -> bool:
+        """Whether the kernel can read `x`, or a copy of it. Whoever compiled the torch step means a GPU to run that."""
+        if x.is_cpu:
+            return type(x) in (Tensor, nn.Parameter)
+        is_wanted = self._visits_cpu and (self._step is None or self.backend == "numba")
+        return is_wanted and is_unwatched(x) and not x.is_meta
+
+    def _advance_copy(self, x: Tensor, state: S, counts: list[int] | None = None) -> tuple[Tensor, S]:
+        """`_advance` on any device, by the kernel and a copy on the CPU. Each row takes its count of samples."""
+        signal, state = x.cpu(), map_state(lambda tensor: own_copy(tensor.detach().cpu()), state)
+        rows = self._rows_of(state, signal, torch.empty(len(x), 0, device="cpu"))
+        y = rows.advance(self._advance_row, signal.numpy(force=True), counts or [x.shape[-1]] * len(x))
+        return map_state(lambda tensor: tensor.to(x.device), (torch.from_numpy(y), state))
+
     # How a stream runs: `_push` cuts it into hops, and hands those to one of the two backends.
 
     def _start(self, x: Tensor) -> None:
@@ -226,7 +241,7 @@ class RecursiveLayer(Unrounded, Generic[S]):
             self._keep(group, fresh)
         self._like = x.new_zeros(*x.shape[:-1], 0)
         self._framing = Framing(self._hop, self._delay, [0] * math.prod(x.shape[:-2]))
-        if self._compiled(x):  # no graph knows this state yet, so the kernel needs no copy of it
+        if x.is_cpu and self._compiled(x):  # no graph knows this state yet, so the kernel needs no copy of it
             self._rows = self.detach_()._view_rows()
 
     def _finish(self, x: Tensor) -> Tensor:
@@ -268,20 +283,26 @@ class RecursiveLayer(Unrounded, Generic[S]):
         return torch.cat(outputs, -1)
 
     def _run_compiled(self, x: Tensor, hops: list[int]) -> Tensor:
+        counts = [count * self._hop for count in hops]
+        if not x.is_cpu:
+            y, state = self._advance_copy(x, self._kept("state"), counts)
+            self._keep("state", state)
+            return y
         if self._rows is None:
             self.detach_()
             # A copy: the kernel writes in place, and an earlier graph may still need the present tensors.
             self._keep("state", self._kept("state"))
             self._keep("backlog", self._kept("backlog"))
             self._rows = self._view_rows()
-        counts = [count * self._hop for count in hops]
         return torch.from_numpy(self._rows.advance(self._advance_row, x.numpy(force=True), counts))
 
     def _view_rows(self) -> Rows:
         assert self._like is not None
-        pending = self._kept("backlog").pending
-        states = [self._prepare_row(views) for views in row_views(self._kept("state"), len(pending))]
-        return Rows(states, self._like, pending, sources=self.sources, hop=self._hop, call_torch=self._rows_call_torch)
+        return self._rows_of(self._kept("state"), self._like, self._kept("backlog").pending)
+
+    def _rows_of(self, state: S, like: Tensor, pending: Tensor) -> Rows:
+        states = [self._prepare_row(views) for views in row_views(state, len(pending))]
+        return Rows(states, like, pending, sources=self.sources, hop=self._hop, call_torch=self._rows_call_torch)
 
     # How its two groups of tensors, "state" and "backlog", are kept as buffers.
 

@@ -15,8 +15,12 @@ def _advance(layer: Any, x: Tensor, state: Any) -> tuple[Tensor, Any]:
 
 
 def is_plain_autograd(x: Tensor) -> bool:
-    """Whether gradients are on, with nothing at work that must see each operator, as `torch.func` and tracing must."""
-    if torch.compiler.is_compiling() or not torch.is_grad_enabled():
+    return torch.is_grad_enabled() and is_unwatched(x)
+
+
+def is_unwatched(x: Tensor) -> bool:
+    """Whether nothing is at work that must see each operator on `x`, as `torch.func` and tracing must."""
+    if torch.compiler.is_compiling():
         return False
     watched = torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0 or torch.jit.is_tracing()
     return type(x) in (Tensor, nn.Parameter) and not watched

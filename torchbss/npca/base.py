@@ -27,6 +27,7 @@ class WhitenedLayer(RecursiveLayer[State]):
     """y = Wᵀ U x, where U whitens and a subclass's rule learns W. `KalmanNPCA` documents the arguments."""
 
     _rule: ClassVar[int]
+    _visits_cpu = True
 
     def __init__(
         self,

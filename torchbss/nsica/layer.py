@@ -56,6 +56,7 @@ class NonStationaryICA(RecursiveLayer[TrackerState]):
     """
 
     _kind, _shown = "NonStationaryICA", ("posterior",)
+    _visits_cpu = True
     transition: Coefficient
     drift: Coefficient | None
     noise: Coefficient | None
@@ -185,19 +186,22 @@ class NonStationaryICA(RecursiveLayer[TrackerState]):
     ) -> Track:
         settings = self._settings._replace(learn_drift=drift is None, learn_noise=noise is None)
         x, _ = self._checked(x, lengths)
-        batch, length = x.shape[:-2], x.shape[-1]
+        batch, length, device = x.shape[:-2], x.shape[-1], x.device
+        if is_compiled := self._compiled(x) or not math.prod(batch):
+            x = x.cpu()
         # The silence at the end brings out what the window delays, and gives an empty input one step.
         signal = pad(working(x).reshape(math.prod(batch), self.sensors, length), (0, self.latency + (length == 0)))
         with full_precision(x.device):
             model = build_model(self.transition, drift, noise, self._shapes, settings, signal)
             state = self._initial_state(signal)
-            if self._compiled(signal) or not len(signal):
+            if is_compiled:
                 y, path = trace_rows(signal, state, settings, model)
             else:
                 y, _, path = step.advance(signal, state, settings, model)
             y, *paths = assemble(signal, y, path, smooth, settings, model)
         y = returned(y[..., :length], x.dtype).reshape(*batch, self.sources, length)
-        return Track(y, *(field[:, :length].reshape(*batch, length, *field.shape[2:]) for field in paths))
+        paths = [field[:, :length].reshape(*batch, length, *field.shape[2:]) for field in paths]
+        return Track(*(field.to(device) for field in (y, *paths)))
 
     def _hold(self, name: str, value: Coefficient | None) -> None:
         if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):

@@ -50,6 +50,7 @@ class MarginalizedParticleFilter(RecursiveLayer[ParticleState]):
     """
 
     _kind = "MarginalizedParticleFilter"
+    _visits_cpu = True
 
     def __init__(
         self,
@@ -130,16 +131,19 @@ class MarginalizedParticleFilter(RecursiveLayer[ParticleState]):
         x, _ = self._checked(x)
         batch = x.shape[:-2]
         rows = pad(working(x).reshape(math.prod(batch), *x.shape[-2:]), (0, self.latency))
-        with full_precision(x.device):
+        if is_compiled := self._compiled(rows):
+            rows = rows.cpu()
+        with full_precision(rows.device):
             state = self._with_factors(self._initial_state(rows[..., :0]))
-            if self._compiled(rows):
+            if is_compiled:
                 y = rows.new_zeros(len(rows), self.sources, rows.shape[-1])
                 reports = rows.new_zeros(len(rows), rows.shape[-1], report_size(self._settings))
                 advance = partial(advance_row, settings=self._settings)
                 each_row(advance, rows.contiguous(), y, reports, map_state(own_copy, state))
             else:
                 y, reports, _ = step.advance(rows, state, self._settings, report=True)
-        return map_state(lambda v: v.reshape(*batch, *v.shape[1:]), read_reports(y, reports, self._settings))
+        posterior = read_reports(y, reports, self._settings)
+        return map_state(lambda v: v.reshape(*batch, *v.shape[1:]).to(x.device), posterior)
 
     def _initial_state(self, like: Tensor) -> ParticleState:
         return initial_state(like, self._settings, *for_rows(*self._prior, like))

@@ -11,7 +11,6 @@ from torch import Tensor, nn
 from torchbss.core.checks import check_enough_sensors, check_finite, check_signal, has_values, positive, whole_number
 from torchbss.core.layer import RecursiveLayer
 from torchbss.core.precision import full_precision, weight_dtype, working
-from torchbss.core.stepping import own_copy
 from torchbss.statespace import objective, step, tuning
 from torchbss.statespace.deferred import advance_deferred
 from torchbss.statespace.densities import Score, find_density
@@ -51,6 +50,7 @@ class StateSpaceDeconvolution(RecursiveLayer[State]):
     """
 
     _kind = "StateSpaceDeconvolution"
+    _visits_cpu = True
     _takes_complex = True
 
     def __init__(
@@ -206,25 +206,18 @@ class StateSpaceDeconvolution(RecursiveLayer[State]):
         if not self._settings.adapt:  # the parameters as they are now, so that a stream follows its optimizer
             state = pack(unpack(state)._replace(weights=self._start_weights(x.dtype).expand(len(x), -1, -1)))
         elif self._may_defer(x):
-            return advance_deferred(x, state, self._advance_compiled, self._advance_plain)
+            return advance_deferred(x, state, self._advance_copy, self._advance_plain)
         return self._advance_plain(x, state)
 
     def _may_defer(self, x: Tensor) -> bool:
         """Whether only the gradients of C and D keep this input from the kernel."""
         trained = x.requires_grad or any(weight.requires_grad for weight in self.state_equation.parameters())
-        plain = type(x) is Tensor and x.is_cpu and has_values(x)
+        plain = self._reaches_kernel(x) and has_values(x)
         return self.backend == "auto" and plain and not trained and not self._kernel_obstacle()
 
     def _advance_plain(self, x: Tensor, state: State) -> tuple[Tensor, State]:
         with full_precision(x.device):
             return step.advance(x, state, self._settings, Transition(self.state_equation, x), self._density.score)
-
-    def _advance_compiled(self, x: Tensor, state: State) -> tuple[Tensor, State]:
-        state = State(*(own_copy(tensor.detach()) for tensor in state))
-        y = x.new_empty(len(x), self.sources, x.shape[-1])
-        for u, output, *row in zip(x.numpy(force=True), y.numpy(), *map(Tensor.numpy, state), strict=True):
-            self._advance_row(np.ascontiguousarray(u), output, State(*row))
-        return y, state
 
     def _advance_row(self, x: np.ndarray, y: np.ndarray, state: State) -> None:
         assert isinstance(self.state_equation, MatrixEquation)
@@ -232,7 +225,7 @@ class StateSpaceDeconvolution(RecursiveLayer[State]):
         if not self._settings.adapt:
             weights = self._start_weights(dtype)
             state.weights[...] = (torch.view_as_real(weights) if dtype.is_complex else weights).numpy(force=True)  # type: ignore[assignment]
-        matrix = self.state_equation.matrix(dtype, torch.device("cpu")).numpy(force=True)
+        matrix = self.state_equation.matrix(dtype, self.C.device).numpy(force=True)
         advance_row(x, y, state, self._settings, matrix, self._column_sensors)
 
     def _kernel_obstacle(self) -> str | None:
