@@ -1,12 +1,16 @@
 import json
+import re
 import subprocess
 import sys
+from unittest import mock
 
 import pytest
 import torch
 from click.testing import CliRunner
+from stand_in_card import Card, plugged_in
 
-from torchbss.benchmark import timing
+from torchbss import __version__
+from torchbss.benchmark import card, timing
 from torchbss.benchmark.cases import Case
 from torchbss.cli import main
 
@@ -93,6 +97,8 @@ def test_the_table_has_a_heading_for_each_cell():
         ("--seconds nan", "number of seconds"),
         ("--microphones 1", "2<=x<=16"),
         ("--device cuda --backend numba", "--device"),
+        ("--accelerator gpu --backend torch", "use --device cuda"),
+        ("--accelerator gpu --device cpu", "leave out --device"),
     ],
 )
 def test_a_wrong_call_is_explained(arguments, words):
@@ -106,3 +112,57 @@ def test_the_meeting_separator_is_timed_on_a_meeting():
     row = json.loads(run("--layer meeting --backend numba --microphones 2 --seconds 6 --budget 0.01 --json").output)
     assert (row["layer"], row["seconds"], row["chunked_cpu"]) == ("meeting", 6, None)
     assert row["cpu"] > 0
+
+
+def test_without_a_card_it_says_so(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    result = run("--accelerator gpu")
+    assert (result.exit_code, "finds no GPU" in result.output) == (2, True)
+
+
+def report(arguments, capacity=2**34):
+    """The exit status, the text, and the rows of its table."""
+    card._on_cpu.cache_clear()
+    with plugged_in(Card(capacity)), mock.patch("gc.collect"):
+        result = run(f"--accelerator gpu --microphones 2 --budget 0.001 {arguments}")
+    headings, _, *rows = (
+        [cell.strip() for cell in line.split("|")] for line in re.findall(r"^\|.*", result.output, re.M)
+    )
+    return result.exit_code, result.output, [dict(zip(headings, row, strict=True)) for row in rows]
+
+
+@pytest.mark.xdist_group("npca")
+def test_a_cards_report_names_it_and_what_ran():
+    status, text, rows = report("--layer npca --seconds 0.1")
+    assert (status, "Parity holds" in text) == (0, True)
+    assert "- Card: Stand-in, capability 8.0, 16.0 of 16.0 GiB free" in text
+    assert f"torchbss {__version__}" in text
+    assert [(row["batch"], row["auto chose"], row["parity"]) for row in rows] == [
+        ("1", "numba, CPU", "ok"),
+        ("32", "numba, CPU", "ok"),
+    ]
+    assert float(rows[1]["peak, MB"]) > 10 * float(rows[0]["peak, MB"]) > 0
+
+
+def fail(_):
+    raise RuntimeError("CUDA error: an illegal memory access\nwas encountered")
+
+
+@pytest.mark.parametrize(
+    ("on_card", "status", "difference", "parities"),
+    [
+        (lambda x: 1.01 * x, 0, "-40", ["ok", "ok"]),
+        (lambda x: 1.1 * x, 1, "-20", ["FAILED", "FAILED"]),
+        (lambda x: x[:1].expand_as(x), 1, "-200", ["ok", "FAILED"]),
+        (lambda x: x * torch.nan, 1, "-", ["FAILED", "FAILED"]),
+        (lambda x: x[:, :1], 1, "-", ["FAILED", "FAILED"]),
+        (fail, 1, "-", ["FAILED", "FAILED"]),
+        (lambda x: x + x.new_zeros(len(x), 10**5)[0, 0], 0, "-200", ["ok", "no memory"]),
+        (lambda x: x.new_zeros(10**6), 1, "-", ["no memory", "no memory"]),
+    ],
+)
+def test_parity_fails_if_the_card_gives_something_else(monkeypatch, on_card, status, difference, parities):
+    monkeypatch.setattr(Case, "build", lambda case: torch.clone if case.device == "cpu" else on_card)
+    found, text, rows = report("--layer offline --seconds 0.1", capacity=2 * 10**6)
+    assert (found, rows[0]["difference, dB"], [row["parity"] for row in rows]) == (status, difference, parities)
+    assert ("illegal memory access was encountered" in text) == (on_card is fail)

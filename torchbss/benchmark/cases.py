@@ -35,6 +35,6 @@ class Case:
         method, causal, options = LAYERS[self.layer]
         if method == "meeting":
             separator = torchbss.MeetingSeparator(self.microphones, RATE, backend=self.backend).to(self.device)
-            return lambda rows: [separator(row) for row in rows]
+            return lambda rows: [separator(row).tracks for row in rows]
         task = Task(self.microphones, TALKERS, RATE, causal, options | {"backend": self.backend})
         return build_layer(method, task).to(self.device)

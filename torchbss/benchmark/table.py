@@ -40,11 +40,11 @@ def show(rows: Iterable[Sequence[Any]]) -> None:
             print(line(["---"] * len(values)))
 
 
-def row(values: Mapping[str, Any]) -> str:
+def row(values: Mapping[str, Any], headings: Mapping[str, str] = HEADINGS) -> str:
     """Padded, so that rows line up as they come."""
-    widths = {key: max(len(heading), _LEAST_WIDTH) for key, heading in HEADINGS.items()} | {"layer": _FIRST_WIDTH}
-    return line(cell(values[key]).ljust(width) for key, width in widths.items())
+    widths = {key: max(len(heading), _LEAST_WIDTH) for key, heading in headings.items()} | {"layer": _FIRST_WIDTH}
+    return line(cell(values.get(key)).ljust(width) for key, width in widths.items())
 
 
-def head() -> str:
-    return f"{row(HEADINGS)}\n{row(dict.fromkeys(HEADINGS, '---'))}"
+def head(headings: Mapping[str, str] = HEADINGS) -> str:
+    return f"{row(headings, headings)}\n{row(dict.fromkeys(headings, '---'), headings)}"

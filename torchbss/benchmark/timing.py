@@ -72,7 +72,7 @@ def _affordable(case: Case, x: Tensor, budget: float) -> int:
     layer = case.build()
     length = min(x.shape[-1], CHUNK if case.causal else _OFFLINE_TRIAL)
     layer(x[..., :length])
-    if not case.causal and case.backend == "numba":  # on a short signal, the fixed cost of a block would dominate
+    if not case.causal and case.backend != "torch":  # on a short signal, the fixed cost of a block would dominate
         return x.shape[-1]
     while (cost := clocked(partial(layer, x[..., :length]), case.device).wall) < budget / 8 and length < x.shape[-1]:
         length *= 4
