@@ -1,6 +1,8 @@
 """Separation in one call."""
 
+import math
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -9,6 +11,7 @@ from torch import Tensor
 
 import torchbss
 from torchbss.core.checks import check_signal, has_values
+from torchbss.core.memory import is_out_of_memory, make_room
 from torchbss.core.precision import usable, working
 from torchbss.corpus.audio.reading import BLOCK_FRAMES
 from torchbss.corpus.limits import PastLimits, check_limits
@@ -20,6 +23,7 @@ if TYPE_CHECKING:
     from torchbss.meeting import Meeting
 
 Audio = TypeVar("Audio", Tensor, np.ndarray)
+T = TypeVar("T")
 _FEW_MICROPHONES = 16  # up to so many, an input with fewer samples than that is short, not transposed
 
 
@@ -30,7 +34,8 @@ def separate(
 
     A tensor gives a tensor on the same device, and a NumPy array an array. Integer samples give float32 on the same
     scale. The result is differentiable if `x` requires a gradient. Raises ValueError if fewer microphones than
-    `sources` are left without those that are dead or copy another.
+    `sources` are left without those that are dead or copy another. A batch that does not fit in the memory is
+    separated in parts.
 
     Args:
         x: The recording, or a batch of them.
@@ -47,7 +52,7 @@ def separate(
     _check_microphones(signal, lambda: MicrophoneCheck(sources, finest_difference(method)))
     # Nobody else holds the layer's parameters, so a graph for their sake would only rule out the compiled kernel.
     with torch.set_grad_enabled(torch.is_grad_enabled() and signal.requires_grad):
-        separated = layer.to(signal.device)(signal)
+        separated = _within_memory(partial(_in_batches, layer, signal), layer, signal)
     return _like(x, separated)
 
 
@@ -82,8 +87,36 @@ def separate_meeting(
     check_within(given or [], signal.shape[1] / sample_rate)
     _check_microphones(signal, lambda: MeetingCheck(finest_difference("room")))
     with torch.set_grad_enabled(torch.is_grad_enabled() and signal.requires_grad):
-        meeting = separator.to(signal.device)(working(signal), given)
+        meeting = _within_memory(lambda _: separator(working(signal), given), separator, signal)
         return meeting._replace(tracks=_like(x, meeting.tracks.to(signal.dtype)))
+
+
+def _in_batches(layer: Any, signal: Tensor, rows: int) -> Tensor:
+    if rows >= math.prod(signal.shape[:-2]):
+        return layer(signal)
+    return torch.cat([layer(batch) for batch in signal.flatten(0, -3).split(rows)]).unflatten(0, signal.shape[:-2])
+
+
+def _within_memory(work: Callable[[int], T], layer: Any, signal: Tensor) -> T:
+    """`work(rows)` with all rows of `signal` at once, or half as many each time that memory runs out.
+
+    A single row gets a second attempt, since emptying the caches may be enough.
+    """
+    rows, is_final = math.prod(signal.shape[:-2]), False
+    while True:
+        try:
+            layer.to(signal.device)
+            return work(rows)
+        except Exception as error:
+            if not is_out_of_memory(error):
+                raise
+            if is_final:
+                way_out = "use fewer microphones or a lower rate, or give it to the layer's `stream` in chunks"
+                error.add_note(f"x does not fit on {signal.device}, even one recording at a time; {way_out}")
+                raise
+        layer.reset()
+        make_room(signal.device)
+        rows, is_final = (rows + 1) // 2, rows <= 1
 
 
 def _like(x: Tensor | np.ndarray, separated: Tensor) -> Any:

@@ -48,7 +48,7 @@ class MeetingData(CorpusDataModule):
         root: The folder into which it was unpacked. Nothing is written there.
         work: A folder for this run, which all processes can reach.
         only: Take only the meetings whose ids match this shell-style pattern.
-        batch_size: Not used, since a device takes one meeting at a time. The files for devices set it.
+        batch_size: Not used, since a device takes one meeting at a time. A file for devices may set it.
     """
 
     def __init__(self, corpus: PublishedCorpus, root: Path, work: Path, only: str = "*", batch_size: int = 1) -> None:

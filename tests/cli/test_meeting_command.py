@@ -31,11 +31,11 @@ class LoudSeconds(torch.nn.Module):
     gain = 1.0
     heard = 0
 
-    def __init__(self, sensors, sample_rate=16000, *, talkers=None):
+    def __init__(self, sensors, sample_rate=16000, *, talkers=None, reference=None):
         super().__init__()
         if sensors > 16 or sample_rate < RATE:
             raise ValueError("too many microphones" if sample_rate >= RATE else "too low a rate")
-        self.most = talkers and talkers[1]
+        self.most, self.reference = talkers and talkers[1], reference or 0
         self.register_buffer("weight", torch.tensor(self.gain), persistent=False)
 
     def reset(self):
@@ -54,7 +54,7 @@ class LoudSeconds(torch.nn.Module):
         return self.names
 
     def stream(self, chunk):
-        self.streamed.append(chunk[0])
+        self.streamed.append(chunk[self.reference])
         return chunk.new_zeros(len(self.names), 0)
 
     def flush(self):
@@ -198,6 +198,35 @@ def test_only_other_turns_talkers_or_weights_make_a_result_stale(meeting, monkey
     assert is_redone("")
     monkeypatch.setattr(LoudSeconds, "gain", 0.5)
     assert is_redone("")
+
+
+def test_the_reference_reaches_the_separator_and_must_be_a_channel(meeting):
+    meeting("--reference 1")
+    np.testing.assert_array_equal(soundfile.read("out/take/s1.wav")[0][RATE : 2 * RATE], audio()[RATE : 2 * RATE, 1])
+    assert "choose a --reference from 0 to 1" in meeting("--reference 2", status=1)
+
+
+def test_naming_a_talker_keeps_the_tracks_though_options_are_left_out(meeting):
+    meeting("--talkers 1 --reference 1")
+    assert "earlier run" in meeting("--name s1=Ann")
+    assert "found 2 talkers" in meeting("--name s1=Ann --talkers 2")
+
+
+def test_memory_that_runs_out_in_the_second_pass_costs_only_time(meeting, monkeypatch):
+    errors, flush = [torch.OutOfMemoryError()], LoudSeconds.flush
+
+    def tight(separator):
+        if errors:
+            raise errors.pop()
+        return flush(separator)
+
+    monkeypatch.setattr(LoudSeconds, "flush", tight)
+    monkeypatch.setattr("gc.collect", lambda: 0)  # it is slow
+    meeting()
+    assert (errors, list(files())) == ([], ["s1.wav", "s2.wav", "torchbss.json", "turns.rttm"])
+    assert_track("out/take/s2.wav", 5, 6)
+    errors.extend([MemoryError(), MemoryError()])
+    assert "does not fit in the memory of cpu even alone" in meeting("--talkers 1", status=1)
 
 
 def test_turns_that_do_not_fit_fail_their_recording_alone(meeting):

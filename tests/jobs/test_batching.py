@@ -3,7 +3,7 @@ import pytest
 import soundfile
 
 from torchbss.corpus import Recording
-from torchbss.jobs.batching import Item, batches, read_blocks, share
+from torchbss.jobs.batching import Item, alike, read_blocks, share
 
 
 def item(name, frames, channels=2, rate=8000):
@@ -16,7 +16,7 @@ def names(items):
 
 def test_a_batch_has_one_form_and_near_lengths():
     items = [item("a", 1), item("b", 9), item("c", 9, 3), item("d", 2), item("e", 8), item("f", 9, rate=16_000)]
-    assert sorted(map(names, batches(items, 2))) == ["be", "c", "da", "f"]
+    assert sorted(map(names, alike(items))) == ["beda", "c", "f"]
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3, 7])
@@ -36,7 +36,8 @@ def test_blocks_carry_each_row_and_a_bad_one_is_silent(tmp_path, monkeypatch):
     soundfile.write("a.wav", long.T, 8000, "FLOAT")
     soundfile.write("b.wav", short.T, 8000, "FLOAT")
     items = [item("a", 2400), item("b", 900), item("missing", 5)]
-    blocks = list(read_blocks(items, 3, seconds=0.1))
+    *blocks, closing = read_blocks(items, 3, seconds=0.1)
+    assert (closing.closes, closing.lengths) == (True, [0, 0, 0])
     assert [block.lengths for block in blocks] == [[800, 800, 0], [800, 100, 0], [800, 0, 0], [0, 0, 0]]
     assert [block.is_first + 2 * block.is_last for block in blocks] == [1, 0, 0, 2]
     expected = [long, np.pad(short, ((0, 0), (0, 1500))), 0 * long]

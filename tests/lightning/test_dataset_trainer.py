@@ -186,11 +186,47 @@ def test_a_given_layer_refuses_what_it_was_not_built_for():
     assert_close(written("a"), alone("a", memory=1.0))
 
 
+@pytest.fixture
+def no_collecting(monkeypatch):
+    monkeypatch.setattr("gc.collect", lambda: 0)  # it takes long among all the tests' objects
+
+
 @pytest.mark.parametrize("stream", [mock.Mock(side_effect=torch.OutOfMemoryError), lambda *_: torch.empty(2**60)])
+@pytest.mark.usefixtures("no_collecting")
 def test_running_out_of_memory_names_the_way_out(monkeypatch, capsys, stream):
     monkeypatch.setattr(Hoarder, "stream", stream)
     assert predict(SeparationModule(Hoarder()), batch_size=2) == 3
-    assert capsys.readouterr().err.count("lower --batch-size") == 3
+    assert capsys.readouterr().err.count("fewer --channels") == 3
+
+
+@pytest.fixture
+def room_for_one(monkeypatch, no_collecting):
+    """Memory runs out in a batch's very last step, by when Lightning has read ahead."""
+    flush = Separator.flush
+
+    def tight(layer):
+        if len(tracks := flush(layer)) > 1:
+            raise RuntimeError("cuFFT error: CUFFT_ALLOC_FAILED")
+        return tracks
+
+    monkeypatch.setattr(Separator, "flush", tight)
+
+
+@pytest.mark.usefixtures("room_for_one")
+def test_a_batch_that_does_not_fit_is_halved_for_writing_scoring_and_gathering():
+    assert predict(SeparationModule(causal=True), batch_size=3, block_seconds=0.2) == 0
+    for name in SPANS:
+        assert_close(written(name), alone(name))
+
+    save_references("tt/s{one}_anechoic/{name}.wav")
+    assert score("tt/mix_both_reverb") == (pytest.approx(true_scores("abc"), abs=0.05), 0)
+
+    data, pieces = CorpusDataModule("tt/mix_both_reverb", batch_size=3, block_seconds=0.2), {}
+    for items, tracks, _ in trainer().predict(SeparationModule(causal=True), datamodule=data):
+        for item, piece in zip(items, tracks, strict=True):
+            pieces[item.recording.id] = [] if item.error else [*pieces.get(item.recording.id, []), piece]
+    for name in SPANS:
+        assert_close(np.concatenate(pieces[name], -1), alone(name))
 
 
 def test_sigterm_stops_the_run_and_leaves_nothing_partial():

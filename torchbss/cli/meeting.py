@@ -11,7 +11,7 @@ import click
 
 from torchbss.cli import options, pipes
 from torchbss.cli.running import as_wrong_call, choose_devices, run_job
-from torchbss.corpus import Recording, Selection
+from torchbss.corpus import Recording, Selection, read_manifest
 from torchbss.corpus.inputs.given_turns import GivenTurns
 from torchbss.corpus.inputs.transcribed import load_meetings, turn_files_in
 from torchbss.corpus.inputs.trees import real
@@ -55,6 +55,7 @@ def _parse_names(context: click.Context, parameter: click.Parameter, pairs: tupl
     type=click.Path(exists=True, readable=False, path_type=Path),
     help="Who spoke when, as RTTM, SegLST, CHiME, Lhotse or Kaldi has it. [default: as IN lists, or find out]",
 )
+@options.reference
 @click.option(
     "--transcribe",
     metavar="[MODEL]",
@@ -105,9 +106,10 @@ def command(source: Path, output: Path, talkers: Talkers, turns: Path | None, re
     toolkits = given.pop("export")  # not for the job, since the words and the names come after that
     with as_wrong_call():
         given_turns = None if talkers else _read_turns(turns, selection, output, toolkits)
-    new_processor = partial(_new_processor, talkers, given_turns, minutes, given)
+    new_processor = partial(_new_processor, given_turns, minutes, given)
+    asked = {"talkers": talkers, "reference": given["reference"]}
     if source == pipes.PIPE:
-        status = pipes.run_spooled(selection, output, new_processor, given)
+        status = pipes.run_spooled(selection, output, partial(new_processor, **asked), given)
         stream = Recording(pipes.FOLDER_NAME, ())
         sys.exit(1 if minutes.add_to(output, {pipes.FOLDER_NAME: stream}) else status)
     with as_wrong_call():
@@ -115,12 +117,25 @@ def command(source: Path, output: Path, talkers: Talkers, turns: Path | None, re
         folders = assign_folders(corpus, output, toolkits)
     if given["names"] and len(corpus.recordings) > 1:
         raise click.UsageError("--name fits one recording, since each numbers its own talkers; pick it with --only")
-    failures = run_job(corpus, output, new_processor, given)
+    if given["names"] and not given["refresh"]:
+        with as_wrong_call():
+            asked = _as_before(asked, output, folders, has_turns=given_turns is not None)
+    failures = run_job(corpus, output, partial(new_processor, **asked), given)
     if not given["dry_run"]:
         failures += minutes.add_to(output, dict(zip(folders, corpus.recordings, strict=True)))
         failures += export(output, toolkits, given["pcm16"])
     if failures:
         sys.exit(1)
+
+
+def _as_before(asked: dict[str, Any], output: Path, folders: Sequence[str], has_turns: bool) -> dict[str, Any]:
+    """Names are meant for the tracks that are there, so options that are left out stay as those were made."""
+    for entry in read_manifest(output):
+        if entry["folder"] in folders and entry["status"] == "done":
+            before = {name: entry.get("settings", {}).get(name) for name in asked}
+            before["talkers"] = None if has_turns or not before["talkers"] else tuple(before["talkers"])
+            return {name: before[name] if value is None else value for name, value in asked.items()}
+    return asked
 
 
 def _read_turns(source: Path | None, selection: Selection, output: Path, toolkits: Sequence[str]) -> GivenTurns | None:
@@ -138,11 +153,13 @@ def _read_turns(source: Path | None, selection: Selection, output: Path, toolkit
     return turns
 
 
-def _new_processor(talkers: Talkers, turns: GivenTurns | None, minutes: Minutes, given: dict[str, Any]) -> Any:
+def _new_processor(
+    turns: GivenTurns | None, minutes: Minutes, given: dict[str, Any], talkers: Talkers, reference: int | None
+) -> Any:
     """The recogniser loads here too: before any work, so that a fault shows at once, but with a live stream open."""
     from torchbss.jobs.meetings import MeetingProcessor
 
     if given["transcribe"] is not None and not given["dry_run"]:
         minutes.device, _ = choose_devices(given["accelerator"], None, 1)
         minutes.load(given["transcribe"], given["language"])
-    return MeetingProcessor(talkers, turns)
+    return MeetingProcessor(talkers, turns, reference)

@@ -40,6 +40,11 @@ def in_and_out(about_output: str) -> Decorator:
     )
 
 
+reference = click.option(
+    "--reference",
+    type=click.IntRange(min=0),
+    help="The microphone that every track sounds like. [default: a talker's own if they have one, else 0]",
+)
 inputs = _together(
     click.option("--channels", metavar="LIST", callback=_parse_numbers, help="The microphones to use: 0,2,4 or 0-3."),
     click.option(

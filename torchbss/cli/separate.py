@@ -23,11 +23,7 @@ _OF_ROOM = "source_model", "reference", "lead_in"  # the options that go to the 
 )
 @click.option("--method", type=click.Choice(list(METHODS)), default=DEFAULT_METHOD, help="The kind of separator.")
 @click.option("--source-model", metavar="NAME", help="The room separator's model: learned (default) or blind.")
-@click.option(
-    "--reference",
-    type=click.IntRange(min=0),
-    help="The microphone that every track sounds like. [default: a talker's own if they have one, else 0]",
-)
+@options.reference
 @click.option(
     "--lead-in",
     metavar="SECONDS",

@@ -1,17 +1,19 @@
 """Sharing recordings among processes, and reading them side by side in blocks."""
 
 import heapq
+from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import dataclass
-from itertools import groupby, product, takewhile
-from typing import Any
+from dataclasses import dataclass, field
+from itertools import groupby, takewhile
+from typing import Any, Self
 
 import numpy as np
 
 from torchbss.corpus.audio.reading import AudioReader
 from torchbss.corpus.microphones import MicrophoneCheck, checked_blocks
 from torchbss.corpus.recording import Recording, RecordingError
+from torchbss.jobs.console import say
 
 BLOCK_SECONDS = 4.0
 
@@ -31,6 +33,10 @@ class Item:
     tracks: Sequence[str] = ()  # their files' names, once it is done
     owed: int = 0  # samples that went in and have not come out
 
+    def to(self, *_: Any, **__: Any) -> Self:
+        """Without this, Lightning takes it apart to move a prediction to the CPU, and fails at the frozen recording."""
+        return self
+
     def fail(self, cause: str) -> None:
         self.error = self.error or f"{self.recording}: {cause}"
 
@@ -48,10 +54,29 @@ class Item:
             self.blame(stage, error)
 
 
+@dataclass(eq=False)
+class Attempt:
+    """One go at a batch. If memory runs out, its recordings are `put_back`, to be done again from their start."""
+
+    is_final: bool = True
+    put_back: set[Item] = field(default_factory=set)
+
+    def run_out(self, items: Sequence[Item], cause: str) -> None:
+        for item in items:
+            if self.is_final:
+                item.fail(cause)
+            elif not item.error:
+                item.owed = 0
+                self.put_back.add(item)
+
+
 class Block:
     """The next stretch of a batch: `audio` (rows, channels, time), in which row r is zero past `lengths[r]`.
 
     `is_first` and `is_last` mark the ends of each pass over the batch, and `passes_left` is 0 in the last pass.
+    After all passes comes an empty block that `closes` the attempt. Lightning reads one block ahead, so without that
+    the reader could end before it learns that memory ran out.
+
     Not a dataclass, which Lightning would take apart and copy to find tensors.
     """
 
@@ -63,9 +88,11 @@ class Block:
         is_first: bool,
         is_last: bool,
         passes_left: int = 0,
+        attempt: Attempt | None = None,
+        closes: bool = False,
     ) -> None:
         self.items, self.audio, self.lengths, self.is_first, self.is_last = items, audio, lengths, is_first, is_last
-        self.passes_left = passes_left
+        self.passes_left, self.attempt, self.closes = passes_left, attempt or Attempt(), closes
 
 
 def share(items: Sequence[Item], rank: int, ranks: int) -> list[Item]:
@@ -83,8 +110,8 @@ def share(items: Sequence[Item], rank: int, ranks: int) -> list[Item]:
     return mine
 
 
-def batches(items: Sequence[Item], size: int) -> Iterator[list[Item]]:
-    """Up to `size` recordings with the same channels and rate, and as near in length as can be."""
+def alike(items: Sequence[Item]) -> Iterator[list[Item]]:
+    """The recordings of each number of channels and rate, with neighbours as near in length as can be."""
 
     def form(item: Item) -> tuple[int, int]:
         return item.channels, item.sample_rate
@@ -95,9 +122,7 @@ def batches(items: Sequence[Item], size: int) -> Iterator[list[Item]]:
         is_piped_segment = recording.is_piped and recording.duration is not None
         return form(item), str(recording.sources) if is_piped_segment else "", -item.frames
 
-    for _, group in groupby(sorted(items, key=order), form):
-        alike = list(group)
-        yield from (alike[start : start + size] for start in range(0, len(alike), size))
+    return (list(group) for _, group in groupby(sorted(items, key=order), form))
 
 
 def read_blocks(
@@ -107,23 +132,46 @@ def read_blocks(
     new_check: Callable[[], MicrophoneCheck] = MicrophoneCheck,
     passes: int = 1,
 ) -> Generator[Block]:
-    """All of `items`, batch after batch. A recording that cannot be read gets its `error`, and silence in its row."""
+    """`items`, which are `alike`, batch after batch. One that cannot be read gets its `error`, and silence in its row.
+
+    A batch that runs out of memory halves the size. A recording that does so alone gets one more attempt, since the
+    caches that were emptied since may have been all that stood in its way.
+    """
     _allow_open_files()
-    for batch, passes_left in product(batches(items, batch_size), reversed(range(passes))):
-        size = max(1, round(seconds * batch[0].sample_rate))
-        nothing = np.zeros((batch[0].channels, 0), np.float32)
-        with ExitStack() as cleanup:
-            rows = [cleanup.enter_context(closing(_read_row(item, size, new_check))) for item in batch]
-            is_first, is_last = True, False
-            while not is_last:
-                parts = [next(row, nothing) for row in rows]
-                lengths = [part.shape[1] for part in parts]
-                audio = np.zeros((len(batch), len(nothing), max(lengths)), np.float32)
-                for padded, part in zip(audio, parts, strict=True):
-                    padded[:, : part.shape[1]] = part
-                is_last = max(lengths) < size
-                yield Block(batch, audio, lengths, is_first, is_last, passes_left)
-                is_first = False
+    waiting, tried_alone = deque(items), None
+    while waiting:
+        batch = [waiting.popleft() for _ in range(min(batch_size, len(waiting)))]
+        attempt, size = Attempt(is_final=batch == [tried_alone]), max(1, round(seconds * batch[0].sample_rate))
+        try:
+            for passes_left in reversed(range(passes)):
+                yield from _read_pass(batch, attempt, size, new_check, passes_left)
+        except MemoryError:
+            attempt.run_out(batch, "does not fit in the memory as it is read; close other programs")
+        nothing = np.zeros((len(batch), batch[0].channels, 0), np.float32)
+        yield Block(batch, nothing, [0] * len(batch), False, False, attempt=attempt, closes=True)
+        if attempt.put_back:
+            waiting.extendleft(item for item in reversed(batch) if item in attempt.put_back)
+            batch_size, tried_alone = (len(batch) + 1) // 2, batch[0] if len(batch) == 1 else None
+            if len(batch) > 1:
+                say(f"Out of memory with {len(batch)} recordings side by side; going on with {batch_size}")
+
+
+def _read_pass(
+    batch: list[Item], attempt: Attempt, size: int, new_check: Callable[[], MicrophoneCheck], passes_left: int
+) -> Generator[Block]:
+    nothing = np.zeros((batch[0].channels, 0), np.float32)
+    with ExitStack() as cleanup:
+        rows = [cleanup.enter_context(closing(_read_row(item, size, new_check))) for item in batch]
+        is_first, is_last = True, False
+        while not is_last and not attempt.put_back:
+            parts = [next(row, nothing) for row in rows]
+            lengths = [part.shape[1] for part in parts]
+            audio = np.zeros((len(batch), len(nothing), max(lengths)), np.float32)
+            for padded, part in zip(audio, parts, strict=True):
+                padded[:, : part.shape[1]] = part
+            is_last = max(lengths) < size
+            yield Block(batch, audio, lengths, is_first, is_last, passes_left, attempt)
+            is_first = False
 
 
 def _read_row(item: Item, size: int, new_check: Callable[[], MicrophoneCheck]) -> Generator[np.ndarray]:

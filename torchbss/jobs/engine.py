@@ -10,23 +10,25 @@ import torch
 
 from torchbss.core.checks import one_of, whole_number
 from torchbss.corpus.microphones import MicrophoneCheck
-from torchbss.jobs.batching import Block
+from torchbss.jobs.batching import Block, Item
 from torchbss.jobs.fingerprint import former_digest, is_plain, module_digest
 from torchbss.jobs.loop import Separated  # noqa: F401 (pickled predictions name it in this module)
 from torchbss.jobs.protocol import Processor
 from torchbss.methods import DEFAULT_METHOD, METHODS, Task, build_layer, finest_difference, source_models
 
-_ROWS_ON_A_GPU = 64
+_MOST_ROWS = 256  # each holds its files open, and one thread reads and writes them all
+_BYTES_A_SAMPLE = 256  # the most that a layer needs for each sample that it has in hand
 
 
 class _Description(NamedTuple):
     settings: dict[str, Any]
     former_digest: str
+    latency: int
 
 
 def _describe(layer: Any) -> _Description:
     settings = {"layer": type(layer).__name__, "layer_digest": module_digest(layer), **source_models(layer)}
-    return _Description(settings, former_digest(layer))
+    return _Description(settings, former_digest(layer), getattr(layer, "latency", 0))
 
 
 class Engine(Processor):
@@ -83,9 +85,15 @@ class Engine(Processor):
     def new_check(self) -> MicrophoneCheck:
         return MicrophoneCheck(self.sources, finest_difference(self.method if self._given is None else None))
 
-    def batch_size(self, device: torch.device) -> int:
-        """On the CPU, a row for each of the threads that the compiled kernels spread rows over."""
-        return torch.get_num_threads() if device.type == "cpu" else _ROWS_ON_A_GPU
+    def batch_size(self, item: Item, device: torch.device, seconds: float, budget: float | None) -> int:
+        """On the CPU, at most a row for each of the threads that the compiled kernels spread rows over."""
+        most = torch.get_num_threads() if device.type == "cpu" else _MOST_ROWS
+        in_hand = self._description(item.channels, item.sample_rate).latency + seconds * item.sample_rate
+        return most if budget is None else max(1, min(most, int(budget / (_BYTES_A_SAMPLE * item.channels * in_hand))))
+
+    def abandon(self) -> None:
+        if self._layer is not None:
+            self._layer.reset()
 
     def step(self, block: Block, device: torch.device) -> np.ndarray:
         if block.is_first:

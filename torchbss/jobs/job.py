@@ -64,6 +64,7 @@ class Job:
         self._mine: list[Item] = []
         self._skipped = 0
         self._writers: dict[Item, TrackWriter] = {}
+        self._progress: Counter[Item] = Counter()  # of the present batch
 
     def run(self, accelerator: str, batch_size: int | None = None) -> int:
         """What `Trainer.predict` does on one device, without the wait for Lightning to load. Returns `finish()`."""
@@ -116,7 +117,13 @@ class Job:
         return self._mine
 
     def write(self, block: Block, separated: loop.Separated) -> None:
-        for item, samples in zip(separated.items, separated.tracks, strict=True):
+        for item, samples, length in zip(block.items, separated.tracks, block.lengths, strict=True):
+            if item in block.attempt.put_back:
+                self._discard(item)
+                self._bar.update(-self._progress.pop(item, 0))
+                continue
+            self._progress[item] += length
+            self._bar.update(length)
             try:
                 with item.failing("cannot be written"):
                     if not item.error:
@@ -131,7 +138,8 @@ class Job:
                 self._discard(item)
                 if separated.is_last:
                     complain(item.error)
-        self._bar.update(sum(block.lengths))
+        if separated.is_last:
+            self._progress.clear()
 
     def finish(self) -> int:
         """Write the manifest once all processes are done, and return how many things went wrong."""
@@ -206,7 +214,8 @@ class Job:
             form = self._folder(item.recording), tracks, item.sample_rate, item.frames
             self._writers[item] = TrackWriter(*form, comment=item.stamp, pcm16=self.destination.pcm16).open()
         writer = self._writers[item]
-        writer.write(samples)
+        if samples.shape[1]:
+            writer.write(samples)
         if is_last:
             paths = writer.finish()
             for name, lines in () if self.processor.sources else self.processor.texts(item).items():

@@ -1,15 +1,20 @@
 """The run loop: read a block, step the processor, write what it gave. Lightning's Trainer calls the same parts."""
 
-from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from torchbss.core.memory import free_bytes, is_out_of_memory, make_room
 from torchbss.core.precision import float32_by_default, full_precision
-from torchbss.jobs.batching import BLOCK_SECONDS, Block, Item, read_blocks
+from torchbss.jobs.batching import BLOCK_SECONDS, Block, Item, alike, read_blocks
 from torchbss.jobs.protocol import Processor
+
+_SHARE_OF_FREE = 0.8  # the rest is for the libraries' own needs, and the gaps between tensors
+_PUT_BACK = "its batch ran out of memory, so it comes again from its start"
 
 
 class Separated(NamedTuple):
@@ -29,25 +34,31 @@ def run(
 
 
 def blocks_for(
-    processor: Processor, items: Sequence[Item], device: torch.device, size: int | None, seconds: float = BLOCK_SECONDS
+    processor: Processor,
+    items: Sequence[Item],
+    device: torch.device,
+    size: int | None,
+    seconds: float = BLOCK_SECONDS,
+    processes: int = 1,
 ) -> Generator[Block]:
-    return read_blocks(items, size or processor.batch_size(device), seconds, processor.new_check, processor.passes)
+    """Without a `size`, batches suit the free memory, which on the CPU is shared by this machine's `processes`."""
+    free = None if size else free_bytes(device)
+    budget = None if free is None else _SHARE_OF_FREE * free / (processes if device.type == "cpu" else 1)
+    for group in alike(items):
+        rows = size or processor.batch_size(group[0], device, seconds, budget)
+        yield from read_blocks(group, rows, seconds, processor.new_check, processor.passes)
 
 
 @torch.no_grad()
 def step(processor: Processor, block: Block, device: torch.device) -> Separated:
     """`processor.step`, with each row cut to its recording's length. One whose result is broken gets its `error`."""
-    tracks = [np.zeros((processor.sources or 0, 0), np.float32)] * len(block.items)
-    if not all(item.error for item in block.items):
-        try:
-            with _typed_memory_errors(), float32_by_default(), full_precision(device):
-                tracks = list(processor.step(block, device)) or tracks
-        except MemoryError:
-            for item in block.items:
-                item.fail(f"does not fit in the memory of {device}; {processor.to_save_memory}")
-        except ValueError as error:
-            for item in block.items:
-                item.blame("cannot be separated", error)
+    attempt, tracks = block.attempt, [np.zeros((processor.sources or 0, 0), np.float32)] * len(block.items)
+    if not (block.closes or attempt.put_back or all(item.error for item in block.items)):
+        tracks = _tracks(processor, block, device) or tracks
+    if attempt.put_back:
+        # Whoever gathers predictions must drop these recordings' pieces so far, as for any that fails.
+        items = [replace(item, error=_PUT_BACK) if item in attempt.put_back else item for item in block.items]
+        return Separated(items, tracks, block.closes)
 
     for row, item in enumerate(() if block.passes_left else block.items):
         item.owed += block.lengths[row]
@@ -57,15 +68,25 @@ def step(processor: Processor, block: Block, device: torch.device) -> Separated:
             item.fail("cannot be separated: the result is not finite; check the recording's level and format")
         if block.is_last and item.owed and len(tracks[row]):
             item.fail(f"cannot be separated: the layer held back {item.owed} samples; please report this bug")
-    return Separated(block.items, tracks, block.is_last and not block.passes_left)
+    return Separated(block.items, tracks, block.closes)
 
 
-@contextmanager
-def _typed_memory_errors() -> Iterator[None]:
-    """torch has a type for a GPU that is full, but on the CPU it raises a plain RuntimeError."""
+def _tracks(processor: Processor, block: Block, device: torch.device) -> list[np.ndarray]:
+    """None at all if the step fails."""
     try:
-        yield
-    except RuntimeError as error:
-        if isinstance(error, torch.OutOfMemoryError) or "CPUAllocator" in str(error):
-            raise MemoryError(str(error)) from error
-        raise
+        with float32_by_default(), full_precision(device):
+            return list(processor.step(block, device))
+    except ValueError as error:
+        for item in block.items:
+            item.blame("cannot be separated", error)
+        return []
+    except Exception as error:
+        if not is_out_of_memory(error):
+            raise
+        words = str(error).partition("\n")[0].partition(". ")[0] or type(error).__name__
+    processor.abandon()
+    make_room(device)
+    other = "fewer --devices" if device.type == "cpu" else "--accelerator cpu"
+    way_out = f"close other programs, or use fewer --channels, a lower rate or {other}"
+    block.attempt.run_out(block.items, f"does not fit in the memory of {device} even alone ({words}); {way_out}")
+    return []

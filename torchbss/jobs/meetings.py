@@ -21,10 +21,14 @@ from torchbss.turns import Turn, talker_range
 class MeetingProcessor(Processor):
     """Takes one recording at a time. With `given` turns it reads that only once."""
 
-    to_save_memory = "use fewer --channels or --devices"
-
-    def __init__(self, talkers: int | tuple[int, int] | None = None, given: GivenTurns | None = None) -> None:
+    def __init__(
+        self,
+        talkers: int | tuple[int, int] | None = None,
+        given: GivenTurns | None = None,
+        reference: int | None = None,
+    ) -> None:
         self._talkers, self._given = talkers, given
+        self._options = {} if reference is None else {"reference": reference}
         self.passes = 2 if given is None else 1
         self.restart()
 
@@ -37,7 +41,8 @@ class MeetingProcessor(Processor):
 
     def requested(self) -> dict[str, Any]:
         talkers = None if self._talkers is None else list(talker_range(self._talkers))
-        return {"method": "meeting", "talkers": talkers, "turns": "found" if self._given is None else "given"}
+        settings = {"method": "meeting", "talkers": talkers, "turns": "found" if self._given is None else "given"}
+        return settings | self._options
 
     def settings(self, channels: int, sample_rate: int) -> dict[str, Any]:
         if (channels, sample_rate) not in self._digests:
@@ -61,6 +66,10 @@ class MeetingProcessor(Processor):
     def new_check(self) -> MeetingCheck:
         # Turns that were given for a silent recording cannot be its own.
         return MeetingCheck(finest_difference("room"), may_be_silent=self._given is None)
+
+    def abandon(self) -> None:
+        if self._separator is not None:
+            self._separator.reset()
 
     def step(self, block: Block, device: torch.device) -> list[np.ndarray]:
         [item], [audio] = block.items, torch.from_numpy(block.audio).to(device)
@@ -98,8 +107,10 @@ class MeetingProcessor(Processor):
     def _separator_for(self, channels: int, sample_rate: int) -> Any:
         """The last one is kept, since its weights take time to load."""
         if (channels, sample_rate) != self._form:
+            if self._options.get("reference", 0) >= channels:
+                raise ValueError(f"it has {channels} channels; choose a --reference from 0 to {channels - 1}")
             try:
-                separator = torchbss.MeetingSeparator(channels, sample_rate, talkers=self._talkers)
+                separator = torchbss.MeetingSeparator(channels, sample_rate, talkers=self._talkers, **self._options)
             except ValueError as error:
                 # This raises in turn unless fewer channels would do.
                 torchbss.MeetingSeparator(2, sample_rate, talkers=self._talkers)

@@ -15,12 +15,12 @@ from torchbss.jobs.batching import Block, Item
 class Processor(Protocol):
     """Subclass it for the defaults. It is copied to each device's process, so it must pickle.
 
-    A ValueError from a method fails its recording, or in `step` its batch, and the job goes on.
+    A ValueError from a method fails its recording, or in `step` its batch, and the job goes on. If `step` runs out
+    of memory, the batch comes again in halves.
     """
 
     sources: int | None = None  # tracks for each recording, or None if `names` tells
     passes: int = 1  # how often each recording is read
-    to_save_memory: str = "lower --batch-size, or use fewer --channels"
 
     def requested(self) -> dict[str, Any]:
         """The settings that hold for every recording, as JSON."""
@@ -48,12 +48,16 @@ class Processor(Protocol):
     def new_check(self) -> MicrophoneCheck:
         """For the microphones of one recording."""
 
-    def batch_size(self, device: torch.device) -> int:
-        """Recordings side by side, unless the user says."""
+    def batch_size(self, item: Item, device: torch.device, seconds: float, budget: float | None) -> int:
+        """How many recordings like `item` go side by side, read `seconds` at a time, within `budget` bytes."""
         return 1
 
     def restart(self) -> None:
         """Called before each run."""
+        return
+
+    def abandon(self) -> None:
+        """Let go of the batch, since memory ran out. The next block is the first of a first pass."""
         return
 
     def step(self, block: Block, device: torch.device) -> Iterable[np.ndarray]:

@@ -9,7 +9,7 @@ import torch
 from torchbss.corpus import read_audio
 from torchbss.corpus.inputs.references import find_references, read_references
 from torchbss.evaluate import best_order, sdr, si_sdr
-from torchbss.jobs.batching import Item
+from torchbss.jobs.batching import Block, Item
 from torchbss.jobs.console import complain
 from torchbss.jobs.loop import Separated
 
@@ -24,11 +24,13 @@ class Scorer:
         self._pieces: list[list[np.ndarray]] = []
         self.rows: list[tuple[str, dict[str, float] | None]] = []
 
-    def add(self, separated: Separated) -> None:
+    def add(self, block: Block, separated: Separated) -> None:
         self._pieces.append(separated.tracks)
         if not separated.is_last:
             return
-        for item, pieces in zip(separated.items, zip(*self._pieces, strict=True), strict=True):
+        for item, pieces in zip(block.items, zip(*self._pieces, strict=True), strict=True):
+            if item in block.attempt.put_back:
+                continue
             scores = None
             with item.failing("cannot be scored"):
                 scores = None if item.error else self._score(item, np.concatenate(pieces, axis=1))

@@ -28,7 +28,8 @@ class CorpusDataModule(LightningDataModule):
         join: The files in `source` are the microphones of one recording.
         sync: They are one event, recorded by separate devices, and are aligned.
         sound_tracks: Those of a video to use, counted from 0. By default those with the most microphones.
-        batch_size: Recordings side by side on each device. By default 64 on a GPU, and one for each thread on a CPU.
+        batch_size: Recordings side by side on each device. By default as many as suit its free memory. A batch that
+            does not fit is halved.
         block_seconds: How much of each recording is read at a time.
     """
 
@@ -65,7 +66,8 @@ class CorpusDataModule(LightningDataModule):
         """No DataLoader: Lightning would give that a sampler, and a batch's blocks must reach one process, in order."""
         assert self.trainer is not None
         items, device = (self.choose_share or self._everything)(self.trainer), self.trainer.strategy.root_device
-        return blocks_for(processor_of(self.trainer), items, device, self.batch_size, self.block_seconds)
+        processor = processor_of(self.trainer)
+        return blocks_for(processor, items, device, self.batch_size, self.block_seconds, self.trainer.num_devices)
 
     def test_dataloader(self) -> Iterator[Block]:
         return self.predict_dataloader()

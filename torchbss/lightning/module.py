@@ -57,7 +57,7 @@ class SeparationModule(LayerModule):
         self._ranks, self._scorer = Ranks(self.global_rank, self.trainer.world_size), Scorer(self.references)
 
     def test_step(self, batch: Block) -> None:
-        self._scorer.add(step(self.engine, batch, self.device))
+        self._scorer.add(batch, step(self.engine, batch, self.device))
 
     def on_test_epoch_end(self) -> None:
         rows = self._ranks.gather(self._scorer.rows)

@@ -1,6 +1,4 @@
-# One GPU. A recursion fills it only through the batch: raise the size until memory or throughput says stop.
+# One GPU. Batches are sized from its free memory, unless data.batch_size is set.
 trainer:
   accelerator: gpu
   devices: 1
-data:
-  batch_size: 64

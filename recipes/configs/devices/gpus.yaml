@@ -3,5 +3,3 @@ trainer:
   accelerator: gpu
   devices: -1
   strategy: ddp
-data:
-  batch_size: 64

@@ -9,5 +9,3 @@ trainer:
     - class_path: lightning.pytorch.plugins.environments.SLURMEnvironment
       init_args:
         auto_requeue: false
-data:
-  batch_size: 64
