@@ -214,9 +214,15 @@ def test_help_does_not_load_torch():
     assert not imported & {"torch", "numba", "matplotlib"}
 
 
-def test_one_device_is_quiet_and_does_not_load_lightning(tmp_path):
+def test_one_device_is_quiet_and_no_part_of_a_job_loads_lightning(tmp_path):
     save(tmp_path / "talk.wav")
-    check = "import sys, torchbss.cli as c; c.main(standalone_mode=False); assert 'lightning' not in sys.modules"
+    check = """
+import importlib, pkgutil, sys, torchbss.cli, torchbss.jobs
+torchbss.cli.main(standalone_mode=False)
+for module in pkgutil.iter_modules(torchbss.jobs.__path__):
+    importlib.import_module(f"torchbss.jobs.{module.name}")
+assert "torchbss.jobs.meetings" in sys.modules and not [name for name in sys.modules if "lightning" in name]
+"""
     command = [sys.executable, "-c", check, "separate", "talk.wav", "-o", "out", "--causal"]
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
     assert (result.stdout, result.stderr) == (f"Separated 1 of 1 recording into {Path('out/talk')}\n", "")

@@ -1,6 +1,7 @@
 """`torchbss separate` on whole corpora: the manifest, a second run, several processes, kills and full disks."""
 
 import errno
+import gc
 import itertools
 import json
 import multiprocessing
@@ -362,13 +363,19 @@ def fill_the_disk():
 def test_a_run_struck_at_any_moment_leaves_whole_tracks_and_the_next_completes_it(torchbss, monkeypatch, strike):
     for number in range(2):
         save(f"in/{number}.wav", 2000 * number, 1200)
-    torchbss("separate in -o new --causal --accelerator cpu")
-    torchbss("separate in -o old --causal --accelerator cpu --channels 1,0")
+    # This makes a hundred runs, so they load no weights. Nor do they wait for the disk, as only a power cut would tell.
+    run_into = "separate in --method npca --accelerator cpu -o"
+    monkeypatch.setattr(os, "fsync", lambda _: None)
+    monkeypatch.setattr(soundfile.SoundFile, "flush", lambda _: None)
+    torchbss(f"{run_into} new")
+    torchbss(f"{run_into} old --channels 1,0")
     new, old = tracks("new"), tracks("old")
+    assert all(new[name] != old[name] for name in new)
 
     def run_and_be_struck(moment):
+        gc.disable()  # it would copy every page of the parent
         strike_at(moment, monkeypatch, strike)
-        sys.exit(torchbss(RUN).exit_code)
+        sys.exit(torchbss(f"{run_into} out").exit_code)
 
     for moment in itertools.count():
         shutil.rmtree("out", ignore_errors=True)
@@ -387,7 +394,7 @@ def test_a_run_struck_at_any_moment_leaves_whole_tracks_and_the_next_completes_i
             run = old if entry["channels"] == [1, 0] else new
             assert all(left[track] == run[track] for track in entry["tracks"])
 
-        assert torchbss(RUN).exit_code == 0
+        assert torchbss(f"{run_into} out").exit_code == 0
         assert (tracks(), hidden(), set(statuses().values())) == (new, [], {"done"})
     assert moment > 12
 

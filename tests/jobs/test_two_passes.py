@@ -3,7 +3,6 @@
 import json
 import multiprocessing
 import os
-import subprocess
 import sys
 from pathlib import Path
 from unittest import mock
@@ -210,13 +209,3 @@ def test_a_fixed_number_of_tracks_replaces_such_a_result_and_is_replaced_by_it()
     assert files("two") == ["s1.wav"]
     assert redone() == sorted(LENGTHS)
     assert files("none") == ["channels.txt", "torchbss.json"]
-
-
-def test_jobs_know_nothing_of_lightning():
-    program = """
-import importlib, pkgutil, sys, torchbss.jobs as jobs
-for module in pkgutil.iter_modules(jobs.__path__):
-    importlib.import_module(f"torchbss.jobs.{module.name}")
-print("torchbss.jobs.job" in sys.modules, [name for name in sys.modules if "lightning" in name])
-"""
-    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "True []\n"
