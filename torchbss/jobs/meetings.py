@@ -28,7 +28,7 @@ class MeetingProcessor(Processor):
         reference: int | None = None,
     ) -> None:
         self._talkers, self._given = talkers, given
-        self._options = {} if reference is None else {"reference": reference}
+        self._options: dict[str, Any] = {} if reference is None else {"reference": reference}
         self.passes = 2 if given is None else 1
         self.restart()
 

@@ -212,7 +212,7 @@ class StateSpaceDeconvolution(RecursiveLayer[State]):
     def _may_defer(self, x: Tensor) -> bool:
         """Whether only the gradients of C and D keep this input from the kernel."""
         trained = x.requires_grad or any(weight.requires_grad for weight in self.state_equation.parameters())
-        plain = self._reaches_kernel(x) and has_values(x)
+        plain = has_values(x) and self._reaches_kernel(x)
         return self.backend == "auto" and plain and not trained and not self._kernel_obstacle()
 
     def _advance_plain(self, x: Tensor, state: State) -> tuple[Tensor, State]:
