@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 FLOORS ?= $(VENV)/floors
 
-.PHONY: demo test test-floors lint install
+.PHONY: demo test test-floors kernels lint install
 
 demo: install
 	$(VENV)/bin/torchbss demo
@@ -13,6 +13,10 @@ test: install
 # The tests, with each dependency at the oldest release that pyproject.toml admits. TESTS narrows them.
 test-floors: $(FLOORS)/.installed
 	NUMBA_CACHE_DIR=$(abspath $(FLOORS))/kernels $(FLOORS)/bin/python -m pytest $(TESTS)
+
+# Compile the Triton kernels for sm_80 and sm_90, which takes no GPU, and fail if one spills registers.
+kernels: install
+	$(VENV)/bin/python tests/room/fused/compile_kernels.py
 
 lint: install
 	$(VENV)/bin/ruff check .

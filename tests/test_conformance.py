@@ -154,6 +154,21 @@ def test_a_stream_may_switch_backends(build, x):
     assert_close(torch.cat([*pieces, layer.flush()], -1), layer(x))
 
 
+@pytest.mark.parametrize("case", CASES[:2], ids=lambda case: case.name)
+def test_triton_agrees_on_output_and_state(build, x, triton_device):
+    """For one hop, since the interpreter is slow. tests/room/fused/ covers the rare branches."""
+    plain, fused = build("torch").to(triton_device), build("torch").to(triton_device)
+    head, hop = x[:1, :, :53].to(triton_device).split([45, 8], -1)
+    plain.stream(head), fused.stream(head)
+    fused.backend = "triton"
+    assert_close(fused.stream(hop), plain.stream(hop))
+    torch.testing.assert_close(fused.get_state(), plain.get_state(), rtol=1e-6, atol=1e-7)
+    with pytest.raises(ValueError, match="passes no gradients"):
+        fused.stream(hop.clone().requires_grad_())
+    fused.backend = "torch"
+    assert_close(fused.flush(), plain.flush())
+
+
 def test_forward_and_flush_start_afresh_and_end_a_stream(layer, x):
     expected = layer(x)
     assert_close(streamed(layer, x), expected)

@@ -10,8 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from torchbss.core.checks import positive, whole_number
+from torchbss.core.layer import BACKENDS
+from torchbss.core.precision import working
 from torchbss.core.stepping import is_plain_autograd
 from torchbss.room import step, stft
+from torchbss.room.fused import choice as fused
 from torchbss.room.kernel.backward import function
 from torchbss.room.kernel.row import Row
 from torchbss.room.lead_in import WithLeadIn
@@ -45,11 +48,12 @@ class Separator(WithLeadIn[RoomState]):
         tail_memory: The same for the tail predictor.
         post_filter: Whether to apply the source model's mask. Without it the output is a linear filter's.
         lead_in: Seconds that a stream holds back at its start, and learns from before it separates them.
-        backend: "auto", "torch" or "numba".
+        backend: "auto", "torch", "numba" or "triton".
     """
 
     state_version = 2
     _kind, _shown = "Separator", ("sample_rate",)
+    _backends = (*BACKENDS, "triton")
 
     def __init__(
         self,
@@ -105,6 +109,10 @@ class Separator(WithLeadIn[RoomState]):
         """The microphone (..., sources) at which each track comes out, while that one is alive."""
         return self._read(lambda state: state.own.long().masked_fill(state.own == COMMON, self._settings.reference))
 
+    def backend_for(self, x: Tensor) -> str:
+        """Which of "torch", "numba" and "triton" a call with `x` takes here and now."""
+        return "numba" if self._compiled(x) else "triton" if self._is_fused(working(x[..., :0])) else "torch"
+
     def set_state(self, state: Mapping[str, Tensor]) -> None:
         if isinstance(state, Mapping) and state.get("version") == 1:
             added = fields_since_version_1(state["state/age"], self.sources) if "state/age" in state else {}
@@ -130,9 +138,28 @@ class Separator(WithLeadIn[RoomState]):
         source = self.source_model.initial_state(talkers, self._settings.resolution)
         return initial_state(like, self._settings, self._hop, source)
 
+    def _compiled(self, x: Tensor) -> bool:
+        if self.backend == "triton":  # refused here, before anything changes
+            obstacle = "compile_step() was called" if self._step else fused.obstacle(x, self._settings, self._hop)
+            if obstacle:
+                raise ValueError(f"backend='triton' cannot run here: {obstacle}; use backend='auto' or 'torch'")
+        return super()._compiled(x)
+
+    def _is_fused(self, x: Tensor) -> bool:
+        if self.backend != "auto" or not x.is_cuda or self._step or self._wants_gradient(x):
+            return self.backend == "triton"
+        return fused.is_trusted(x, self._settings, self._hop, self.source_model)
+
+    def _wants_gradient(self, x: Tensor) -> bool:
+        return torch.is_grad_enabled() and any(each.requires_grad for each in (x, *self.buffers(), *self.parameters()))
+
     def _advance(self, x: Tensor, state: RoomState) -> tuple[Tensor, RoomState]:
+        if self._is_fused(x):
+            kernels = partial(fused.over_frames, settings=self._settings, model=self.source_model)
+            with torch.no_grad():
+                return step.advance(x, state, self._hop, kernels)
         frames: step.Frames = partial(step.over_frames, settings=self._settings, source_model=self.source_model)
-        if is_plain_autograd(x) and any(each.requires_grad for each in (x, *self.buffers(), *self.parameters())):
+        if is_plain_autograd(x) and self._wants_gradient(x):
             twin = self.source_model.compiled_twin() if self.backend == "auto" and x.is_cpu else None
             if twin and twin.tape:
                 frames = partial(function.over_frames, settings=self._settings, twin=twin, in_torch=frames)
