@@ -9,9 +9,11 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import asdict
 from functools import partial
 from itertools import product
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +28,7 @@ from threadpoolctl import threadpool_limits
 from torchbss import Separator
 from torchbss.benchmark import table
 from torchbss.benchmark.cases import LAYERS, RATE, TALKERS, Case
+from torchbss.benchmark.memory import Peak, resident_bytes
 from torchbss.benchmark.signals import recording
 from torchbss.benchmark.timing import Seconds, clocked, cpu_seconds, measure
 from torchbss.core.jit.threads import torch_threads
@@ -43,19 +46,25 @@ def cost(run: Callable[[Any], object], x: Any, repeats: int = 1, rate: int = RAT
 def layer_cost(name: str, sensors: int, seconds: int) -> float:
     layer, x = Case(name, microphones=sensors).build(), torch.from_numpy(recording(sensors, seconds * RATE))
     layer(x[:, :RATE])  # compiling is not timed
-    return cost(layer, x, 3 if name in STREAMS else 1)
+    return cost(layer, x, 3)
+
+
+def costs_in_turn(peer: Callable[..., object], length: int, names: Sequence[str], sensors: int, seconds: int) -> Any:
+    """Of `peer` on `length` seconds, then of each layer on `seconds`. They take turns, and the least of 3 counts."""
+    x = recording(sensors, seconds * RATE)
+    works = [partial(peer, x[:, : length * RATE].astype(float), TALKERS)]
+    for name in names:
+        works.append(partial(Case(name, microphones=sensors).build(), torch.from_numpy(x)))
+    return cpu_seconds(works, 3).min(0) / [length, *len(names) * [seconds]]
 
 
 def beside_peers(seconds: int) -> Rows:
     yield "microphones", *SENSORS
     # The streaming peer's cost does not depend on the length, and is high.
     for peer, length, names in (peers.online_wpe_auxiva, 4, STREAMS), (peers.wpe_auxiva, seconds, OFFLINE):
-        run = partial(peer, talkers=TALKERS)
-        run(recording(2, 4 * RATE).astype(float))
-        theirs = [cost(run, recording(sensors, length * RATE).astype(float)) for sensors in SENSORS]
+        theirs, *layers = np.transpose([costs_in_turn(peer, length, names, sensors, seconds) for sensors in SENSORS])
         yield peer.__name__, *theirs
-        for name in names:
-            ours = [layer_cost(name, sensors, seconds) for sensors in SENSORS]
+        for name, ours in zip(names, layers, strict=True):
             yield name, *(f"{table.cell(a)} ({table.cell(b / a)}×)" for a, b in zip(ours, theirs, strict=True))
 
 
@@ -104,9 +113,21 @@ def rates() -> Rows:
         yield name, *costs
 
 
-def gradients() -> Rows:
-    """Forward and backward, for the input and the learned model's weights."""
-    yield "microphones", "compiled", "torch", "ratio"
+def training_megabytes(sensors: int, seconds: int) -> tuple[float, float] | tuple[None, None]:
+    """For a new process: its peak resident memory in a forward and a backward pass, and how much of that they add."""
+    torch.set_num_threads(1)
+    layer = Separator(sensors, TALKERS).requires_grad_()
+    x = torch.from_numpy(recording(sensors, seconds * RATE)).requires_grad_()
+    layer(x[:, :1000]).sum().backward()
+    idle, peak = resident_bytes(), Peak("cpu")
+    layer(x).square().sum().backward()
+    added = peak.added_bytes()
+    return (None, None) if added is None else ((idle + added) / 1e6, added / 1e6)
+
+
+def gradients(seconds: int) -> Rows:
+    """Forward and backward, for the input and the learned model's weights. The costs are for 2 s."""
+    yield "microphones", "compiled", "torch", "ratio", f"peak on {seconds} s, MB", "of which the passes add"
     for sensors in 2, 4:
         x, costs = torch.from_numpy(recording(sensors, 2 * RATE)).requires_grad_(), []
         for backend in "auto", "torch":
@@ -114,15 +135,16 @@ def gradients() -> Rows:
             with torch.enable_grad():
                 layer(x[:, :1000]).sum().backward()
                 costs.append(cost(lambda x, layer=layer: layer(x).square().sum().backward(), x))
-        yield sensors, *costs, costs[1] / costs[0]
+        with ProcessPoolExecutor(1, get_context("spawn")) as process:
+            yield sensors, *costs, costs[1] / costs[0], *process.submit(training_megabytes, sensors, seconds).result()
 
 
 def floor(seconds: int) -> Rows:
     peak = speed_floor.peak_multiply_adds()
     yield "microphones", *SENSORS
-    layers = [Separator(sensors, TALKERS, source_model="blind") for sensors in SENSORS]
+    layers = [Separator(sensors, TALKERS) for sensors in SENSORS]
     works = [speed_floor.work_of_a_frame(layer) for layer in layers]
-    taken = [layer_cost("separator-blind", layer.sensors, seconds) * layer._hop / RATE for layer in layers]
+    taken = [layer_cost("separator", layer.sensors, seconds) * layer._hop / RATE for layer in layers]
     yield "multiply-adds, millions", *(work.multiply_adds / 1e6 for work in works)
     least = [work.multiply_adds / peak for work in works]
     yield f"µs for them at the peak of {peak / 1e9:.1f} billion a second", *(1e6 * seconds for seconds in least)
@@ -164,13 +186,13 @@ def papers() -> Rows:
     yield from ()
 
 
-OF_ANY_LENGTH = beside_peers, chunks, threads, floor
-TABLES = {f.__name__: f for f in (*OF_ANY_LENGTH, rates, gradients, assembly, layers, start, papers)}
+OF_ANY_LENGTH = beside_peers, chunks, threads, floor, gradients
+TABLES = {f.__name__: f for f in (*OF_ANY_LENGTH, rates, assembly, layers, start, papers)}
 
 
 @click.command(help=__doc__)
 @click.argument("names", nargs=-1, type=click.Choice(list(TABLES)), metavar=f"[{'|'.join(TABLES)}]...")
-@click.option("--seconds", type=click.IntRange(4), default=20, help="Of audio, in the first four tables.")
+@click.option("--seconds", type=click.IntRange(4), default=20, help="Of audio, in the first five tables.")
 def main(names: tuple[str, ...], seconds: int) -> None:
     torch.set_num_threads(1)
     for name in names or TABLES:
