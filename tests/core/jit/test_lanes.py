@@ -5,12 +5,17 @@ import pytest
 from numba import njit
 
 from torchbss.core.jit.denormals import flush_denormals, restore_mode
+from torchbss.core.jit.halves import halve
 from torchbss.core.jit.lane_math import exp, log, sqrt
 from torchbss.core.jit.lanes import (
+    ABREAST,
+    CPU_FEATURES,
     LANES,
     abs2,
     complexes,
     conj,
+    from_pairs,
+    group,
     imag,
     maximum,
     minimum,
@@ -21,6 +26,7 @@ from torchbss.core.jit.lanes import (
     times_i,
     total,
     twin,
+    vectors,
 )
 
 
@@ -76,6 +82,36 @@ def test_a_twin_works_on_both_its_places_and_no_other(second):
     expected[[0, second], 0] = a * (2 - 1j) + 1j * b + a.imag
     in_twins(z, second)
     np.testing.assert_allclose(z[:, :, 0] + 1j * z[:, :, 1], expected)
+
+
+@njit
+def in_groups(z, x, end):
+    for first in range(0, end, 4):
+        tiles = group(first, end, 4)
+        reals(x)[tiles] = log(reals(x)[tiles]) + imag(from_pairs(complexes(z, tiles)[0]))
+    vectors(reals(x, end))[0, 1] = 0.0
+
+
+@pytest.mark.parametrize("end", [1, 4, 7])
+def test_groups_cover_each_tile_once(end):
+    rng = np.random.default_rng(0)
+    z, x = rng.standard_normal((end, 2 * LANES)).view(complex), rng.uniform(1, 2, (12, LANES))
+    expected = np.concatenate([np.log(x[:end]) + z.imag, np.zeros((2 * ABREAST, LANES)), x[end + 2 * ABREAST :]])
+    in_groups(z, x, end)
+    np.testing.assert_allclose(x, expected)
+
+
+@njit
+def try_halves(values, halves):
+    return halve(values, halves)
+
+
+@pytest.mark.parametrize("last", [0.25, 2.0**-24, 0.1, 1e6, 1e-9, np.nan])
+def test_only_numbers_that_fit_float16_count_as_halved(last):
+    values, halves = np.append(np.arange(-7, 8) / 64, last).astype(np.float32), np.zeros(2 * LANES, np.uint16)
+    halved = try_halves(values, halves)
+    assert halved == (last in (0.25, 2.0**-24) and "+f16c" in CPU_FEATURES)
+    assert halved == np.array_equal(halves.view(np.float16), values)
 
 
 @njit

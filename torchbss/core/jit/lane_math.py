@@ -9,9 +9,8 @@ from typing import Any
 
 from llvmlite import ir
 
-from torchbss.core.jit.lanes import LANES, call_llvm, unary
+from torchbss.core.jit.lanes import call_llvm, unary
 
-_INTEGERS = ir.VectorType(ir.IntType(32), LANES)
 _MANTISSA_BITS, _EXPONENT_BIAS = 23, 127
 _SQRT_HALF_BITS = 0x3F3504F3
 _LN2_HIGH = 355 / 512  # few bits, so that a whole multiple of it is exact
@@ -19,7 +18,7 @@ _LN2_LOW = math.log(2) - _LN2_HIGH
 
 
 def _all(kind: Any, value: float) -> Any:
-    return kind([kind.element(value)] * LANES)
+    return kind([kind.element(value)] * kind.count)
 
 
 def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
@@ -34,8 +33,9 @@ def _log(builder: Any, parts: list[Any]) -> list[Any]:
     (x,) = parts
     if x.type.element != ir.FloatType():
         return [call_llvm(builder, "log", x)]
-    bits, shift, one = builder.bitcast(x, _INTEGERS), _all(_INTEGERS, _MANTISSA_BITS), _all(x.type, 1)
-    n = builder.ashr(builder.sub(bits, _all(_INTEGERS, _SQRT_HALF_BITS)), shift)
+    integers = ir.VectorType(ir.IntType(32), x.type.count)
+    bits, shift, one = builder.bitcast(x, integers), _all(integers, _MANTISSA_BITS), _all(x.type, 1)
+    n = builder.ashr(builder.sub(bits, _all(integers, _SQRT_HALF_BITS)), shift)
     m = builder.bitcast(builder.sub(bits, builder.shl(n, shift)), x.type)
     s = builder.fdiv(builder.fsub(m, one), builder.fadd(m, one))
     log_m = builder.fmul(s, _polynomial(builder, builder.fmul(s, s), [2 / k for k in (1, 3, 5, 7, 9)]))
@@ -47,13 +47,14 @@ def _exp(builder: Any, parts: list[Any]) -> list[Any]:
     (x,) = parts
     if x.type.element != ir.FloatType():
         return [call_llvm(builder, "exp", x)]
+    integers = ir.VectorType(ir.IntType(32), x.type.count)
     for comparison, bound in (("<", _all(x.type, 87)), (">", _all(x.type, -87))):
         x = builder.select(builder.fcmp_unordered(comparison, x, bound), x, bound)
     n = call_llvm(builder, "rint", builder.fmul(x, _all(x.type, 1 / math.log(2))))
     for part in (_LN2_HIGH, _LN2_LOW):
         x = call_llvm(builder, "fmuladd", n, _all(x.type, -part), x)
-    exponent = builder.add(builder.fptosi(n, _INTEGERS), _all(_INTEGERS, _EXPONENT_BIAS))
-    scale = builder.bitcast(builder.shl(exponent, _all(_INTEGERS, _MANTISSA_BITS)), x.type)
+    exponent = builder.add(builder.fptosi(n, integers), _all(integers, _EXPONENT_BIAS))
+    scale = builder.bitcast(builder.shl(exponent, _all(integers, _MANTISSA_BITS)), x.type)
     return [builder.fmul(scale, _polynomial(builder, x, [1 / math.factorial(k) for k in range(8)]))]
 
 

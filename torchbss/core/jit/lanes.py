@@ -8,8 +8,10 @@ Arrays end in an axis of `LANES` for real values, or in `(2, LANES)` for complex
 and `complexes(a, i, j)` point at `a[i, j]`. A pointer is indexed flat and unchecked, and does not keep
 its array alive: take pointers only from a kernel's arguments.
 
-`twin(p, q)` points at two places at once, and its values are twice as wide. Code that waits on its own
-results, as a factorisation does, then has two chains in flight.
+A tuple in place of an index stands for several places at once, and the values are that many times as wide:
+`complexes(a, (i, j))` points at `a[i]` and `a[j]`, and `p[i, j]` joins `p[i]` and `p[j]`. That fills wider
+registers, and gives code that waits on its own results several chains in flight. Such a tuple has 1, 2 or 4 indices.
+Its places may be the same, but must not overlap otherwise.
 """
 
 import math
@@ -20,11 +22,15 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 8
+CPU_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+ABREAST = 2 if "+avx512f" in CPU_FEATURES else 1  # how many values of `LANES` in float32 one register holds
+GROUP = 2 * ABREAST  # how many to take at once through a long chain of operations, such as `exp`
 _FUSE = ("contract", "reassoc", "nsz")  # lets a product and a sum become one instruction
 _CACHE_LINE = 64
 
@@ -44,13 +50,16 @@ class Lanes(types.Type):
         self.dtype, self.is_complex, self.width = dtype, is_complex, width
         super().__init__(f"{'complex' if is_complex else 'real'}_lanes({dtype}, {width})")
 
+    def of_width(self, width: int) -> "Lanes":
+        return Lanes(self.dtype, self.is_complex, width)
+
 
 class Pointer(types.Type):
-    """The address of consecutive `Lanes` values, or for a twin the addresses of their halves."""
+    """The address of consecutive `Lanes` values, or of their parts if those lie in several `places`."""
 
-    def __init__(self, item: Lanes) -> None:
-        self.item = item
-        super().__init__(f"pointer({item})")
+    def __init__(self, item: Lanes, places: int = 1) -> None:
+        self.item, self.places = item, places
+        super().__init__(f"pointer({item}, {places})")
 
 
 @register_model(Lanes)
@@ -63,8 +72,8 @@ class _LanesModel(models.PrimitiveModel):
 @register_model(Pointer)
 class _PointerModel(models.PrimitiveModel):
     def __init__(self, manager: Any, pointer: Pointer) -> None:
-        half = manager.lookup(Lanes(pointer.item.dtype, pointer.item.is_complex)).get_value_type()
-        super().__init__(manager, pointer, ir.ArrayType(half.as_pointer(), pointer.item.width // LANES))
+        part = manager.lookup(pointer.item.of_width(pointer.item.width // pointer.places)).get_value_type()
+        super().__init__(manager, pointer, ir.ArrayType(part.as_pointer(), pointer.places))
 
 
 def _select(builder: Any, a: Any, b: Any, order: Sequence[int]) -> Any:
@@ -184,7 +193,17 @@ def unary(is_complex: bool, rule: Callable[[Any, list[Any]], list[Any]]) -> Any:
 
 
 def _shuffle(order: list[int]) -> Callable[[Any, list[Any]], list[Any]]:
-    return lambda builder, a: [_select(builder, a[0], a[1], half) for half in (order[:LANES], order[LANES:])]
+    """Each tile's real and imaginary lanes, taken as one row, in another `order`."""
+
+    def rule(builder: Any, a: list[Any]) -> list[Any]:
+        width = a[0].type.count
+        picks = [at // LANES * width + at % LANES for at in order]
+        return [
+            _select(builder, a[0], a[1], [start + pick for start in range(0, width, LANES) for pick in part])
+            for part in (picks[:LANES], picks[LANES:])
+        ]
+
+    return rule
 
 
 # NumPy stores real and imaginary parts in turn; these two convert from and to that order.
@@ -218,20 +237,33 @@ def zero(_: Any, pointer: Any) -> Any:
     return pointer.item(pointer), lambda context, builder, signature, values: context.get_constant_null(pointer.item)
 
 
+def _places(index: Any) -> int:
+    return len(index) if isinstance(index, types.BaseTuple) else 1
+
+
+def _each(context: Any, builder: Any, index: Any, kind: Any, places: int) -> list[Any]:
+    """An index or a tuple of them, as one index a place."""
+    if not isinstance(kind, types.BaseTuple):
+        return [context.cast(builder, index, kind, types.intp)] * places
+    given = zip(cgutils.unpack_tuple(builder, index), kind, strict=True)
+    return [context.cast(builder, *pair, types.intp) for pair in given]
+
+
 def _pointing(is_complex: bool) -> Any:
     @intrinsic
     def point(_: Any, array: Any, *index: Any) -> Any:
         if array.layout != "C":
             return None
-        result = Pointer(Lanes(getattr(array.dtype, "underlying_float", array.dtype), is_complex))
+        places, dtype = max(map(_places, index), default=1), getattr(array.dtype, "underlying_float", array.dtype)
+        result = Pointer(Lanes(dtype, is_complex, places * LANES), places)
 
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             given = zip(cgutils.unpack_tuple(builder, values[1]), signature.args[1], strict=True)
-            position = [context.cast(builder, value, kind, types.intp) for value, kind in given]
-            position += [context.get_constant(types.intp, 0)] * (array.ndim - len(position))
-            view = context.make_array(array)(context, builder, values[0])
-            address = cgutils.get_item_pointer(context, builder, array, view, position)
-            return cgutils.pack_array(builder, [builder.bitcast(address, context.get_value_type(result).element)])
+            axes = [_each(context, builder, *pair, places) for pair in given]
+            axes += [[context.get_constant(types.intp, 0)] * places] * (array.ndim - len(axes))
+            view, kind = context.make_array(array)(context, builder, values[0]), context.get_value_type(result).element
+            addresses = [cgutils.get_item_pointer(context, builder, array, view, at) for at in zip(*axes, strict=True)]
+            return cgutils.pack_array(builder, [builder.bitcast(address, kind) for address in addresses])
 
         return result(array, types.StarArgTuple.from_types(index)), generate
 
@@ -244,23 +276,53 @@ complexes = _pointing(True)
 
 @intrinsic
 def twin(_: Any, first: Any, second: Any) -> Any:
-    """One pointer to both places. They may be the same place, but must not overlap otherwise."""
+    """One pointer to both places."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return cgutils.pack_array(builder, [builder.extract_value(value, 0) for value in values])
 
-    return Pointer(Lanes(first.item.dtype, first.item.is_complex, 2 * LANES))(first, second), generate
+    return Pointer(first.item.of_width(2 * LANES), 2)(first, second), generate
+
+
+@intrinsic(prefer_literal=True)
+def group(_: Any, first: Any, end: Any, size: Any) -> Any:
+    """A tuple of `size` indices from `first` on, in which the last one before `end` stands in for any later."""
+    if not isinstance(size, types.IntegerLiteral):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        indices, one = [values[0]], values[0].type(1)
+        while len(indices) < size.literal_value:
+            following = builder.add(indices[-1], one)
+            indices.append(builder.select(builder.icmp_signed("<", following, values[1]), following, indices[-1]))
+        return cgutils.pack_array(builder, indices)
+
+    return types.UniTuple(types.intp, size.literal_value)(types.intp, types.intp, size), generate
+
+
+@intrinsic
+def vectors(_: Any, pointer: Any) -> Any:
+    """The real lanes at `pointer`, taken a whole register at a time: `ABREAST` values are one."""
+    result = Pointer(pointer.item.of_width(ABREAST * LANES))
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = builder.bitcast(builder.extract_value(values[0], 0), context.get_value_type(result).element)
+        return cgutils.pack_array(builder, [address])
+
+    return result(pointer), generate
 
 
 @intrinsic
 def scratch(_: Any, like: Any, count: Any) -> Any:
-    """Uninitialised stack space for `count` values of the kind that `like` points at. Call it outside loops."""
+    """Uninitialised stack space for `count` values of the kind that `like` points at, in one place.
+
+    Call it outside loops.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind = context.get_value_type(like)
-        return cgutils.pack_array(builder, [builder.alloca(kind.element.pointee, values[1]) for _ in range(kind.count)])
+        return cgutils.pack_array(builder, [builder.alloca(context.get_value_type(like.item), values[1])])
 
-    return like(like, types.intp), generate
+    return Pointer(like.item)(like, types.intp), generate
 
 
 @intrinsic
@@ -268,54 +330,63 @@ def prefetch(_: Any, pointer: Any) -> Any:
     """Start to load the cache line at `pointer`. Any address is safe."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = builder.bitcast(builder.extract_value(values[0], 0), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
         to_read, second_level, data = map(cgutils.int32_t, (0, 2, 1))
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, to_read, second_level, data])
+        for address in cgutils.unpack_tuple(builder, values[0]):
+            builder.call(function, [builder.bitcast(address, cgutils.voidptr_t), to_read, second_level, data])
         return context.get_dummy_value()
 
     return types.none(pointer), generate
 
 
-def _moved(builder: Any, values: Any) -> list[Any]:
-    return [builder.gep(half, values[1:2]) for half in cgutils.unpack_tuple(builder, values[0])]
+def _moved(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    indices = _each(context, builder, values[1], signature.args[1], 1)
+    return [builder.gep(place, [index]) for place in cgutils.unpack_tuple(builder, values[0]) for index in indices]
 
 
-def _addresses(builder: Any, signature: Any, values: Any) -> list[list[Any]]:
-    """Where the real and imaginary vectors of `pointer[index]` lie, for each half of a twin."""
-    halves = _moved(builder, values)
+def _addresses(context: Any, builder: Any, signature: Any, values: Any) -> list[list[Any]]:
+    """Where the real and imaginary vectors of `pointer[index]` lie, in each place."""
+    places = _moved(context, builder, signature, values)
     if not signature.args[0].item.is_complex:
-        return [halves]
-    return [[cgutils.gep(builder, half, 0, part) for half in halves] for part in (0, 1)]
+        return [places]
+    return [[cgutils.gep(builder, place, 0, part) for place in places] for part in (0, 1)]
+
+
+def _item(pointer: Pointer, index: Any) -> Lanes:
+    return pointer.item.of_width(pointer.item.width * _places(index))
 
 
 type_callable(operator.add)(lambda _: lambda a, b: a if isinstance(a, Pointer) else None)
-type_callable(operator.getitem)(lambda _: lambda a, index: a.item if isinstance(a, Pointer) else None)
+type_callable(operator.getitem)(lambda _: lambda a, index: _item(a, index) if isinstance(a, Pointer) else None)
 type_callable(operator.setitem)(lambda _: lambda a, index, value: types.none if isinstance(a, Pointer) else None)
 
 
 @lower_builtin(operator.add, Pointer, types.Integer)
 def _offset(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    return cgutils.pack_array(builder, _moved(builder, values))
+    return cgutils.pack_array(builder, _moved(context, builder, signature, values))
 
 
-@lower_builtin(operator.getitem, Pointer, types.Integer)
+@lower_builtin(operator.getitem, Pointer, types.Any)
 def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     parts = []
-    for addresses in _addresses(builder, signature, values):
-        first, *second = (builder.load(address, align=4) for address in addresses)
-        parts.append(_select(builder, first, second[0], range(2 * LANES)) if second else first)
+    for addresses in _addresses(context, builder, signature, values):
+        pieces = [builder.load(address, align=4) for address in addresses]
+        while len(pieces) > 1:
+            pairs = zip(pieces[::2], pieces[1::2], strict=True)
+            pieces = [_select(builder, a, b, range(2 * a.type.count)) for a, b in pairs]
+        parts += pieces
     return _join(builder, parts)
 
 
-@lower_builtin(operator.setitem, Pointer, types.Integer, types.Any)
+@lower_builtin(operator.setitem, Pointer, types.Any, types.Any)
 def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    parts = _parts(context, builder, values[2], signature.args[2], signature.args[0].item)
-    addresses = _addresses(builder, signature, values)
+    parts = _parts(context, builder, values[2], signature.args[2], _item(*signature.args[:2]))
+    addresses = _addresses(context, builder, signature, values)
     parts += [parts[0].type(None)] * (len(addresses) - len(parts))
-    for part, halves in zip(parts, addresses, strict=True):
-        for half, address in enumerate(halves):
-            lanes = range(half * LANES, (half + 1) * LANES)
-            builder.store(_select(builder, part, part, lanes) if len(halves) > 1 else part, address, align=4)
+    for part, places in zip(parts, addresses, strict=True):
+        width = part.type.count // len(places)
+        for i, address in enumerate(places):
+            piece = _select(builder, part, part, range(i * width, (i + 1) * width)) if len(places) > 1 else part
+            builder.store(piece, address, align=4)
     return context.get_dummy_value()

@@ -154,13 +154,13 @@ def project(filters: Any, covariances: Any, projection: Any, sensors: int, sourc
 
 @inlined
 def _sweep(filters: Any, covariances: Any, projection: Any, sensors: int, sources: int, reference: int) -> None:
-    cross, steering = scratch(filters, sources * sensors), scratch(filters, sensors)
+    cross, steering, c = scratch(filters, sources * sensors), scratch(filters, sensors), scratch(filters, sources)
     gram, factor = scratch(filters, triangle(sources)), scratch(filters, triangle(sensors))
     mixture = covariances + sources * triangle(sensors)
     fill_gram(filters, mixture, sensors, sources, cross, gram)
 
     for k in range(sources):
-        steer(k, cross, gram, sensors, sources, factor, projection, steering)
+        steer(k, cross, gram, sensors, sources, factor, c, steering)
         _solve(covariances + k * triangle(sensors), steering, sensors, factor)
 
         w, image = filters + k * sensors, cross + k * sensors
@@ -175,7 +175,7 @@ def _sweep(filters: Any, covariances: Any, projection: Any, sensors: int, source
             gram[triangle(row) + column] = inner(filters + row * sensors, cross + column * sensors, sensors)
 
     for k in range(sources):
-        projection[k] = conj(cross[k * sensors + reference])
-    _solve(gram, projection, sources, factor)
+        c[k] = conj(cross[k * sensors + reference])
+    _solve(gram, c, sources, factor)
     for k in range(sources):
-        projection[k] = conj(projection[k])
+        projection[k] = conj(c[k])

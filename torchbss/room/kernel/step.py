@@ -169,17 +169,13 @@ def _demix(y: np.ndarray, state: RoomState, settings: Settings, work: Work, mask
     sensors, sources, tiles = settings.sensors, settings.sources, len(state.history)
     entries, reference, restoring = demixer.triangle(sensors), int(work.summary[REFERENCE]), 1 / work.summary[LIMITING]
     barred = scratch(twin(complexes(y), complexes(y)), (sources + 1) * entries)
-    any_left_out = False
-    for m in range(sensors):
-        any_left_out |= work.left_out[m]
     for first in range(0, tiles, 2):
         second = min(first + 1, tiles - 1)
         covariances = twin(complexes(state.covariances, first), complexes(state.covariances, second))
-        if any_left_out:
-            bar_sensors(covariances, sensors, sources, work.left_out, barred)
+        bar_sensors(covariances, sensors, sources, work.left_out, barred)
         filters = twin(complexes(state.filters, first), complexes(state.filters, second))
         projection = twin(complexes(state.projection, first), complexes(state.projection, second))
-        demixer.project(filters, barred if any_left_out else covariances, projection, sensors, sources, reference)
+        demixer.project(filters, barred, projection, sensors, sources, reference)
     for k in range(sources):
         if work.references[k] != reference:
             _project_to(work.references[k], k, state, sensors, sources)

@@ -6,7 +6,7 @@ from torchbss.core.jit.compiling import routine
 from torchbss.core.jit.lanes import LANES, reals
 from torchbss.room.kernel import learned_network as net
 from torchbss.room.kernel.backward.algebra import positive
-from torchbss.room.kernel.learned_network import Activations, Weights, dense, sigmoid
+from torchbss.room.kernel.learned_network import Activations, Weights, dense, dense_by_band, sigmoid, weights_from
 from torchbss.room.models.features import BANDS, FEATURES
 from torchbss.room.models.network import CONTEXT, NARROW, WIDE
 
@@ -19,7 +19,7 @@ GIVEN = "summary", "drive", "drive", "context", "seen", "narrow_drive", "merged"
 def transposed(weights: Weights) -> Weights:
     """The layers the other way round, without their biases."""
     matrices = tuple(np.pad(each.T, ((0, 0), (0, -len(each) % net.BLOCK))).copy() for each in weights.matrices)
-    return Weights(matrices, tuple(np.zeros_like(each[0]) for each in matrices))
+    return weights_from(matrices, (np.zeros_like(each[0]) for each in matrices))
 
 
 @routine
@@ -38,9 +38,9 @@ def network_backward(
     """
     sources, linear = len(wide_bar), -np.inf
     rows, wide_vectors, narrow_vectors = sources * BANDS, WIDE // LANES, NARROW // LANES
-    dense(bar.coefficients, rows, back, net.TO_COEFFICIENTS, linear, bar.merged)
+    dense_by_band(bar.coefficients, rows, back, net.TO_COEFFICIENTS, linear, bar.merged)
     _rectify(bar.merged, a.merged)
-    dense(bar.merged, rows, back, net.MERGE, linear, bar.seen_and_narrow)
+    dense_by_band(bar.merged, rows, back, net.MERGE, linear, bar.seen_and_narrow)
     for row in range(rows):
         at, carried = 2 * NARROW * row, reals(narrow_bar) + row * narrow_vectors
         drive, drive_bar = reals(a.narrow_drive, at), reals(bar.narrow_drive, at)
@@ -49,12 +49,12 @@ def network_backward(
             candidate_bar = state_bar * sigmoid(drive[i])
             drive_bar[i] = candidate_bar * (drive[narrow_vectors + i] - reals(a.seen_and_narrow, at + NARROW)[i])
             drive_bar[narrow_vectors + i], carried[i] = candidate_bar, state_bar - candidate_bar
-    dense(bar.narrow_drive, rows, back, net.NARROW_INPUT, linear, bar.seen)
+    dense_by_band(bar.narrow_drive, rows, back, net.NARROW_INPUT, linear, bar.seen)
     for row in range(rows):
         for i in range(narrow_vectors):
             reals(bar.seen, NARROW * row)[i] += reals(bar.seen_and_narrow, 2 * NARROW * row)[i]
     _rectify(bar.seen, a.seen)
-    dense(bar.seen, rows, back, net.BAND, linear, bar.joined)
+    dense_by_band(bar.seen, rows, back, net.BAND, linear, bar.joined)
     for row in range(rows):
         reals(bar.context)[row] = reals(bar.joined, row * (3 * FEATURES + CONTEXT))[3]
 

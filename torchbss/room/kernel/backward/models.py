@@ -11,7 +11,7 @@ from torchbss.room.kernel.backward.learned import learned_backward
 from torchbss.room.kernel.backward.learned_network import FEATURES_ROOM, GIVEN, TAKEN, transposed
 from torchbss.room.kernel.blind import BlindArrays, blind
 from torchbss.room.kernel.learned import LearnedArrays, learned
-from torchbss.room.kernel.learned_network import SIZES, Activations, Weights
+from torchbss.room.kernel.learned_network import SIZES, Activations, weights_from
 
 
 class ModelTape(Protocol):
@@ -63,7 +63,7 @@ class LearnedTape:
         def stacked(sizes: Activations) -> Activations:
             return Activations(*(aligned(arrays.blend.dtype, frames, len(arrays.levels) * size) for size in sizes))
 
-        weights = Weights(*(tuple(map(zeros_like, group)) for group in arrays.weights))
+        weights = weights_from(map(zeros_like, arrays.weights.matrices), map(zeros_like, arrays.weights.biases))
         self._model = arrays._replace(weights=weights, blend=zeros_like(arrays.blend))
         self._bar = own_rows(arrays)._replace(
             weights=transposed(weights), blend=zeros_like(arrays.blend), memory=state_bar
