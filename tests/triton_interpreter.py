@@ -84,4 +84,5 @@ def triton_device(monkeypatch):
     monkeypatch.setattr(builder, "options", dataclasses.replace(builder.options, sanitize_overflow=False))
     torch.use_deterministic_algorithms(True)  # fills empty tensors with NaN
     yield torch.device("cpu")
-    set_up.restore()
+    if set_up:  # Triton 3.5 never restores
+        set_up.restore()

@@ -66,7 +66,7 @@ def test_auto_keeps_the_torch_step_for_gradients_and_for_what_is_not_covered(cal
 
 def wrong_output(*arguments):
     y, state = step.over_frames(*arguments)
-    return 1.02 * y, state
+    return 1.002 * y, state
 
 
 def wrong_state(*arguments):

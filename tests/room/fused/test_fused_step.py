@@ -151,7 +151,9 @@ def test_launches_a_frame(triton_device, monkeypatch, model, expected):
             layer(torch.zeros(1, 4, frames * stft.hop_for(16000, 64), device=triton_device))
         return len(launches)
 
-    monkeypatch.setattr(type(track_levels), "run", lambda kernel, *_, **__: launches.append(kernel))
+    monkeypatch.setattr(
+        type(track_levels), "__getitem__", lambda kernel, grid: lambda *_, **__: launches.append(kernel)
+    )
     monkeypatch.setattr(stft, "_SAMPLES_IN_CACHE", 2**30)  # as on a GPU
     layer = torchbss.Separator(4, 2, source_model=model, backend="triton").to(triton_device)
     count(1)

@@ -21,7 +21,7 @@ from torchbss.room.settings import Settings
 from torchbss.room.state import RoomState, initial_state
 
 MOST_REGRESSORS, MOST_BINS = 128, 2**16  # beyond them a column outgrows the registers, and the groups of bins the grid
-_TOLERANCE = 0.01  # of each output's and state's norm. Rounding in float32 takes up under a tenth of it.
+_TOLERANCE = 1e-3  # of each output's and state's norm. Rounding in float32 comes to 2e-5 at 16 microphones.
 _EARLIER_FRAMES, _COMPARED_FRAMES = 8, 3
 
 

@@ -1,5 +1,6 @@
 """The torch step's constants in the form that a kernel may read. Triton compiles again when one of them changes."""
 
+from functools import cache
 from typing import Any, TypeAlias
 
 import triton
@@ -14,7 +15,18 @@ Pair: TypeAlias = tl.tuple  # the real and the imaginary `Block` of complex numb
 
 def _known(value: Any) -> Any:
     """The interpreter runs kernels as Python, on plain values."""
-    return value if triton.knobs.runtime.interpret else tl.constexpr(value)
+    if triton.knobs.runtime.interpret:
+        return value
+    known = tl.constexpr(value)
+    if hasattr(value, "_asdict"):  # Triton 3.5 looks for a named tuple's fields on the wrapper
+        vars(known).update(value._asdict())
+    return known
+
+
+@cache
+def known_fields(sizes: Any) -> Any:
+    """A named tuple whose fields a kernel may take as a block's shape."""
+    return sizes._make(map(_known, sizes))
 
 
 CAUSAL, BLIND = _known(settings.CAUSAL), _known(settings.BLIND)
