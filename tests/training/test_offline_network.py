@@ -13,7 +13,7 @@ from torchbss.room.models.offline_features import _neighbours
 from torchbss.room.models.offline_network import OfflineNetwork
 from torchbss.room.offline.backend import TORCH
 from torchbss.room.offline.levels import WindowLevels
-from torchbss.room.offline.post_filter import post_filter
+from torchbss.room.offline.post_filter.passes import Clues, post_filter
 from torchbss.room.stft import power_of, to_spectra
 
 HOP, RATE = 32, 2000  # the default window
@@ -29,7 +29,7 @@ def filtered(y, model=None):
     """The post-filter alone, as if the tracks were also the microphones."""
     spectra, model = to_spectra(y, HOP), model or LearnedSourceModel().requires_grad_(False)
     inside, tail = y.any(1, keepdim=True), 0.1 * power_of(spectra)
-    return post_filter(y, tail, inside, WindowLevels(spectra, RATE / (4 * HOP)), TORCH, model) * inside
+    return post_filter(y, Clues(tail, spectra, WindowLevels(spectra, RATE / (4 * HOP))), inside, TORCH, model) * inside
 
 
 def test_rows_scale_and_silence_around_change_nothing():

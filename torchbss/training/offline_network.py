@@ -91,7 +91,7 @@ def draw(records: list[Record], random: np.random.Generator, dtype: torch.dtype 
         spectra = spectra_of(tracks)
         spectra[..., record.bins :] = 0
         context = context._replace(tail=context.tail[:, frames].float(), mixture=context.mixture[:, frames].float())
-        levels, phases, *rest = view_of(spectra, power_of(spectra), context, track)
+        levels, phases, *rest = view_of(spectra, context, track)
         least = ERROR_FLOOR * record.bands.sum(0) + USUAL_ERROR * scale**2 * record.errors[track]
         signals = (each[None, track, LEAD:-LEAD] for each in (wanted, tracks))
         energies = record.bands[None, track], least[None] + 1e-7 * record.bands.sum()

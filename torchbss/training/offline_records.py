@@ -13,8 +13,8 @@ from torchbss.room.offline.backend import COMPILED
 from torchbss.room.offline.dereverberation import without_own_tails
 from torchbss.room.offline.microphones import centred, reliable
 from torchbss.room.offline.own_microphones import own_first
-from torchbss.room.offline.post_filter import refit
-from torchbss.room.offline.settings import OFFLINE, plan_for
+from torchbss.room.offline.post_filter.refitting import refit
+from torchbss.room.offline.settings import plan_for
 from torchbss.room.offline.window import separate_window
 from torchbss.room.settings import SILENCE
 from torchbss.room.stft import hop_for, power_of, to_signal, to_spectra
@@ -22,7 +22,8 @@ from torchbss.training.scenes import explained
 
 WINDOW_MS, BLOCK = 64.0, 30.0  # the defaults of `OfflineSeparator`, under which a scene is one window
 LENGTHS = {1: 0.15, 2: 0.3, 3: 0.3, 4: 0.15, 5: 0.1}  # in segments of 4.1 s, with the share of the scenes
-SECOND_PASS = 0.5  # the share of the records that show what the network's second pass is given
+SECOND_PASS = 0.5  # the share of the records that show what a second pass of the network is given,
+SECOND_SPAN = 10, 3  # after a filter on so many frames before and after
 COLOURED, COLOUR_DB = 0.5, 3.0  # the share of the scenes whose microphones have a response of their own, and its spread
 LOW_PASSED, LOWEST_CUT = 0.08, 0.45  # the share that lack the top of the band, and the least of it that is left
 
@@ -50,7 +51,7 @@ def record(scene: Scene, sources: int, rate: int, second_pass: bool = False) -> 
     ((_, microphones),) = reliable(x, plan.hop, 0, sources)
     x = x[:, microphones[0]]
     order, own = own_first(x, torch.zeros_like(microphones, dtype=torch.bool), sources, plan)
-    y, _, tail, levels = separate_window(
+    y, _, (tail, _, levels) = separate_window(
         x[:, order[0]], torch.arange(sources).minimum(own), plan, BlindSourceModel(), COMPILED
     )
 
@@ -63,7 +64,7 @@ def record(scene: Scene, sources: int, rate: int, second_pass: bool = False) -> 
         )
         speech, rest = (avg_pool2d(power_of(each).transpose(1, 2), 3, 1, 1) for each in (wanted, spectra - wanted))
         clean = spectra * (speech / (speech + rest + SILENCE)).transpose(1, 2)
-        spectra = refit(spectra, clean, OFFLINE.network_span, levels, COMPILED) * levels.sounding
+        spectra = refit(spectra, clean, SECOND_SPAN, levels, COMPILED) * levels.sounding
         y = to_signal(without_own_tails(spectra, power_of(clean), levels, COMPILED), plan.hop, length)
     tensors = {
         "tracks": y[0, :, :length],

@@ -11,14 +11,14 @@ from torch import Tensor
 
 from torchbss.meeting.extraction.excerpts import Excerpt, widened
 from torchbss.meeting.settings import MEETING
-from torchbss.room.models.offline_features import context_of
 from torchbss.room.models.offline_network import OfflineNetwork
 from torchbss.room.offline.backend import Backend
 from torchbss.room.offline.demixing import demix
 from torchbss.room.offline.dereverberation import dereverberate, without_own_tails
 from torchbss.room.offline.levels import WindowLevels
 from torchbss.room.offline.microphones import at, even_out
-from torchbss.room.offline.post_filter import refit
+from torchbss.room.offline.post_filter.cleaning import cleaned
+from torchbss.room.offline.post_filter.refitting import refit
 from torchbss.room.offline.settings import OFFLINE, Round
 from torchbss.room.stft import OVERLAP, power_of, to_signal, to_spectra, total_power
 
@@ -46,15 +46,15 @@ def separate_excerpt(
         WindowLevels(u[..., band], resolution, close) for band in (rough, fine, slice(None))
     )
 
-    shares = torch.where(speaking.sum(0) == 1, 1, x.new_tensor(MEETING.overlap_share)) * speaking
-    y = at(u, references) * shares.T[..., None]
+    shares = torch.where(speaking.sum(2, keepdim=True) == 1, 1, x.new_full((), MEETING.overlap_share)) * speaking
+    y = at(u, references) * shares
     y = _over(_linear(u[..., rough], y[..., rough], references, rough_levels, MEETING.rough_rounds, backend)[0], y)
     y, tail = _linear(u, y, references, levels, MEETING.full_rounds, backend)
-    y = without_own_tails(y, power_of(y), levels, backend, turns := speaking.T[None, :, :, None])
-    clean = _consistent(_cleaned(y, tail, near, levels, network)[..., fine])
+    y = without_own_tails(y, power_of(y), levels, backend, speaking)
+    clean = _consistent(cleaned(y, tail, near, levels, network)[..., fine])
     low = refit(y[..., fine], clean, MEETING.refit_span, fine_levels, backend)
-    y = _over(without_own_tails(low, power_of(low), fine_levels, backend, turns), y)
-    return _cleaned(y, tail, wanted, levels, network)[0, 1 : 1 + len(excerpt.hops)] * scales[0, references[0]]
+    y = _over(without_own_tails(low, power_of(low), fine_levels, backend, speaking), y)
+    return cleaned(y, tail, wanted, levels, network)[0, 1 : 1 + len(excerpt.hops)] * scales[0, references[0]]
 
 
 def _linear(
@@ -67,23 +67,10 @@ def _linear(
     return to_spectra(y, hop), power_of(at(u, references) - at(z, references))
 
 
-def _cleaned(y: Tensor, tail: Tensor, frames: Tensor, levels: WindowLevels, network: OfflineNetwork) -> Tensor:
-    """The post-filter's tracks in `frames` (talkers, frames), and silence in the others."""
-    spectra = y * levels.level.rsqrt()
-    power, clean = power_of(spectra), torch.zeros_like(spectra)
-    context = context_of(power, tail / levels.level, levels.mixture, levels.sounding)
-    for track, flags in enumerate(frames & levels.sounding.flatten()):
-        if len(index := flags.nonzero()[:, 0]):
-            own = context._replace(tail=context.tail[:, index], mixture=context.mixture[:, index])
-            clean[:, index, track] = network.clean_track(
-                spectra[:, index], power[:, index], own, levels.sounding[:, index], track
-            )
-    return clean * levels.level.sqrt()
-
-
 def _by_frame(flags: np.ndarray, reach: int, like: Tensor) -> Tensor:
-    """`flags` (talkers, hops) for the frames, and for `reach` more to either side."""
-    return torch.from_numpy(widened(np.pad(flags, ((0, 0), (1, OVERLAP - 2))), reach)).to(like.device)
+    """`flags` (talkers, hops) as (1, frames, talkers, 1), with `reach` more frames to either side."""
+    frames = widened(np.pad(flags, ((0, 0), (1, OVERLAP - 2))), reach)
+    return torch.from_numpy(frames.T[None, :, :, None]).to(like.device)
 
 
 def _over(low: Tensor, spectra: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ BINS = sum(cells * width for cells, width in _RUNS)
 LEVELS, COMPANIONS = 8, 5
 _FLOOR, _EMPTY = 1e-4, 1e-6
 _LOG_SCALE, _LOG_CENTRE = 0.3, -3.0  # bring logarithms of power to about unit range
-_LEAK_SPAN, _LEAK_GAP, _LEAK_PRIOR = 24, 2, 0.3  # in frames
+LEAK_SPAN, _LEAK_GAP, _LEAK_PRIOR = 24, 2, 0.3  # in frames
 
 
 class Context(NamedTuple):
@@ -42,8 +42,10 @@ class View(NamedTuple):
 
 def in_cells(power: Tensor) -> Tensor:
     """(..., any number of bins) to (..., CELLS). Bins that a low sample rate lacks are empty."""
-    runs = pad(power, (0, BINS - power.shape[-1])).split([cells * width for cells, width in _RUNS], -1)
-    return torch.cat([run.unflatten(-1, shape).mean(-1) for run, shape in zip(runs, _RUNS, strict=True)], -1)
+    whole = power[..., :BINS] if power.shape[-1] >= BINS else pad(power, (0, BINS - power.shape[-1]))
+    single, pairs, *runs = whole.split([cells * width for cells, width in _RUNS], -1)
+    wide = (run.unflatten(-1, shape).mean(-1) for run, shape in zip(runs, _RUNS[2:], strict=True))
+    return torch.cat([single, pairs[..., ::2].lerp(pairs[..., 1::2], 0.5), *wide], -1)
 
 
 def in_bins(values: Tensor, bins: int) -> Tensor:
@@ -53,18 +55,21 @@ def in_bins(values: Tensor, bins: int) -> Tensor:
     return torch.cat([*parts, values[..., -1:].expand(*values.shape[:-1], max(0, bins - BINS))], -1)[..., :bins]
 
 
-def context_of(power: Tensor, tail: Tensor, mixture: Tensor, sounding: Tensor) -> Context:
-    """From the powers of the tracks, the tail and the mixture. `sounding` (batch, frames, 1, 1) marks what counts."""
+def context_of(power: Tensor, tail: Tensor, mixture: Tensor, sounding: Tensor, level: Tensor | float = 1) -> Context:
+    """From the powers of the tracks and the tail, which are yet to be divided by `level`, and of the mixture.
+
+    `sounding` (batch, frames, 1, 1) marks what counts.
+    """
     weights = sounding.to(power.dtype) / sounding.sum(1, keepdim=True).clamp(min=1)
     mixture = in_cells(mixture)
     average = (mixture * weights).sum(1, keepdim=True) + _EMPTY
-    power = in_cells(power) / average + _FLOOR
+    power, tail = (in_cells(each) / (average * level) + _FLOOR for each in (power, tail))
     loud, typical = (power * weights).sum(1, keepdim=True) + _FLOOR, (power.log() * weights).sum(1, keepdim=True).exp()
-    return Context(in_cells(tail) / average + _FLOOR, mixture / average + _FLOOR, average, loud, typical)
+    return Context(tail, mixture / average + _FLOOR, average, loud, typical)
 
 
-def view_of(spectra: Tensor, power: Tensor, context: Context, track: int) -> View:
-    rest = [other for other in range(spectra.shape[2]) if other != track]
+def view_of(spectra: Tensor, context: Context, track: int) -> View:
+    power, rest = power_of(spectra), [other for other in range(spectra.shape[2]) if other != track]
     own, low = power[:, :, track], pad(spectra[..., : FINE + 1], (0, max(0, FINE + 1 - spectra.shape[-1])))
     others = sum((power[:, :, other] for other in rest), torch.zeros_like(own))
     tail, mixture, average = context.tail[:, :, track], context.mixture[:, :, 0], context.average[:, :, 0]
@@ -72,7 +77,9 @@ def view_of(spectra: Tensor, power: Tensor, context: Context, track: int) -> Vie
 
     mine, theirs = in_cells(own) / average + _FLOOR, in_cells(others) / average + _FLOOR
     powers = mine, theirs, tail, mixture, average, context.loud[:, :, track], context.typical[:, :, track]
-    levels = [_LOG_SCALE * (each.log() - _LOG_CENTRE) for each in powers] + [2 * (mine - theirs) / (mine + theirs)]
+    levels = [each.log().sub_(_LOG_CENTRE).mul_(_LOG_SCALE) for each in powers] + [
+        2 * (mine - theirs) / (mine + theirs)
+    ]
 
     y = low[:, :, track]
     competing = sum((low[:, :, other, :FINE] for other in rest), torch.zeros_like(y[..., :FINE]))
@@ -82,9 +89,8 @@ def view_of(spectra: Tensor, power: Tensor, context: Context, track: int) -> Vie
     scale = 3 / (power_of(companions) + power_of(y) + floor[..., None, :FINE])
     phases = torch.view_as_real(companions * y.conj()) * scale[..., None]
     share = (own - others) / (own + others + in_bins(floor, own.shape[-1]))
-    return View(
-        torch.stack(torch.broadcast_tensors(*levels), -1), phases.transpose(-3, -2).flatten(-2), companions, share
-    )
+    stacked = torch.stack(torch.broadcast_tensors(*levels), 1).contiguous(memory_format=torch.channels_last)
+    return View(stacked.movedim(1, -1), phases.transpose(-3, -2).flatten(-2), companions, share)
 
 
 def _neighbours(y: Tensor) -> list[Tensor]:
@@ -104,10 +110,10 @@ def _leak(y: Tensor, others: Tensor, floor: Tensor) -> Tensor:
 
 def _around(values: Tensor) -> Tensor:
     """Sums over nearby frames, without the nearest, which overlap the frame itself."""
-    sums = pad(values, (0, 0, _LEAK_SPAN + 1, _LEAK_SPAN)).cumsum(1)
+    sums = pad(values, (0, 0, LEAK_SPAN + 1, LEAK_SPAN)).cumsum(1)
 
     def within(reach: int) -> Tensor:
-        first, last = (sums.narrow(1, _LEAK_SPAN + shift, values.shape[1]) for shift in (-reach, reach + 1))
+        first, last = (sums.narrow(1, LEAK_SPAN + shift, values.shape[1]) for shift in (-reach, reach + 1))
         return last - first
 
-    return within(_LEAK_SPAN) - within(_LEAK_GAP)
+    return within(LEAK_SPAN) - within(_LEAK_GAP)

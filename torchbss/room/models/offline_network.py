@@ -4,17 +4,28 @@ from pathlib import Path
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import conv2d, linear, pad
+from torch.nn.functional import conv2d, pad
 
 from torchbss.core.precision import weight_dtype
-from torchbss.room.models.offline_features import CELLS, COMPANIONS, FINE, LEVELS, Context, View, in_bins, view_of
+from torchbss.room.models.offline_features import (
+    CELLS,
+    COMPANIONS,
+    FINE,
+    LEAK_SPAN,
+    LEVELS,
+    Context,
+    View,
+    in_bins,
+    view_of,
+)
 from torchbss.room.models.weights import load_weights, save_weights
 
 PATCH = 4  # cells in a patch, and patches in a region
 PATCHES, REGIONS = CELLS // PATCH, CELLS // PATCH**2
 PATCH_WIDTH, REGION_WIDTH, WHOLE_WIDTH, LAST_WIDTH = 32, 64, 96, 64
 STRIDE = 2  # frames in a step of the regions and of the whole spectrum
-REACH = 44  # no frame further away has an effect
+REACH = 44  # no frame of a view that is further away has an effect,
+SIGHT = REACH + LEAK_SPAN + STRIDE  # nor one of the spectra that is further than this
 LEAST_GAIN, MOST_GAIN = 0.02, 1.2
 
 
@@ -34,12 +45,11 @@ class Layer(nn.Module):
             self.register_buffer(name, torch.zeros(shape, dtype=weight_dtype()), persistent=False)
 
     def forward(self, x: Tensor) -> Tensor:
-        weight, bias = self.weight.to(x.dtype), self.bias.to(x.dtype)
-        if self.kernel == (1, 1):
-            return linear(x, weight, bias)
-        weight = weight.unflatten(1, (*self.kernel, -1)).permute(0, 3, 1, 2)
+        weight = self.weight.to(x.dtype).unflatten(1, (*self.kernel, -1)).permute(0, 3, 1, 2)
         padding = self.kernel[0] // 2 * self.dilation, self.kernel[1] // 2
-        return conv2d(x.permute(0, 3, 1, 2), weight, bias, 1, padding, (self.dilation, 1)).permute(0, 2, 3, 1)
+        # A dilation does nothing to a single point, but on a CPU it gets oneDNN, which is up to 2.5 times as fast.
+        dilation = 2 if self.kernel == (1, 1) else self.dilation, 1
+        return conv2d(x.permute(0, 3, 1, 2), weight, self.bias.to(x.dtype), 1, padding, dilation).permute(0, 2, 3, 1)
 
 
 class Residual(nn.ModuleList):
@@ -48,7 +58,7 @@ class Residual(nn.ModuleList):
 
     def forward(self, x: Tensor) -> Tensor:
         for layer in self:
-            x = x + layer(x.relu())
+            x = layer(x.relu()).add_(x)
         return x
 
 
@@ -84,15 +94,13 @@ class OfflineNetwork(nn.Module):
     def save(self, path: Path | str) -> None:
         save_weights(dict(self.named_buffers()), path)
 
-    def clean(self, spectra: Tensor, power: Tensor, context: Context, sounding: Tensor) -> Tensor:
-        """All tracks of `spectra` (batch, frames, sources, bins), whose `sounding` frames come first in each row."""
-        return torch.stack([self.clean_track(spectra, power, context, sounding, k) for k in range(spectra.shape[2])], 2)
-
-    def clean_track(self, spectra: Tensor, power: Tensor, context: Context, sounding: Tensor, track: int) -> Tensor:
+    def clean_track(self, spectra: Tensor, context: Context, sounding: Tensor, track: int) -> Tensor:
+        """One track of `spectra` (batch, frames, sources, bins), whose `sounding` frames come first in each row."""
         # Blank frames follow as far as the network sees, so it cannot tell whether silence or nothing comes next.
         after = (0, 0, 0, 0, 0, REACH + spectra.shape[1] % STRIDE)
-        levels, phases, companions, share = view_of(spectra, power, context, track)
-        return self(spectra[:, :, track], View(pad(levels * sounding, after), pad(phases, after), companions, share))
+        view = view_of(spectra, context, track)
+        view = view._replace(levels=pad(view.levels.mul_(sounding), after), phases=pad(view.phases, after))
+        return self(spectra[:, :, track], view)
 
     def forward(self, y: Tensor, view: View) -> Tensor:
         """The clean spectra of the track `y` (batch, frames, bins).
@@ -100,26 +108,28 @@ class OfflineNetwork(nn.Module):
         The view's levels and phases may go on for longer, and hold a multiple of `STRIDE` frames. The layers work
         in their precision, which training lowers.
         """
-        (batch, frames), bins = view.levels.shape[:2], y.shape[-1]
-        low = FINE // PATCH
-        phases = self.phases(view.phases.reshape(batch, frames, low, -1))
-        embedded = self.levels(view.levels.reshape(batch, frames, PATCHES, -1)) + pad(phases, (0, 0, 0, PATCHES - low))
-        patches = self.early_patches(embedded)
-
-        grouped = patches.reshape(batch, -1, STRIDE, REGIONS, PATCH * PATCH_WIDTH).transpose(2, 3)
-        regions = self.early_regions(self.to_regions(grouped.flatten(-2).relu()))
-        whole = self.whole(self.to_whole(regions.relu().flatten(-2)[:, :, None]))
-        regions = self.late_regions(regions + self.from_whole(whole.relu()).reshape(regions.shape))
-        spread = self.from_regions(regions.relu()).reshape(grouped.shape)
-        patches = self.late_patches((grouped + spread).transpose(2, 3).reshape(patches.shape))
-        patches = self.last(torch.cat([embedded[:, : y.shape[1]], patches[:, : y.shape[1]]], -1)).relu()
+        (batch, frames), bins, low = view.levels.shape[:2], y.shape[-1], FINE // PATCH
+        embedded = self.levels(view.levels.reshape(batch, frames, PATCHES, -1))
+        embedded[:, :, :low] += self.phases(view.phases.reshape(batch, frames, low, -1))
+        patches = self.last(torch.cat([embedded, self._through_scales(embedded)], -1)[:, : y.shape[1]]).relu_()
+        del embedded
 
         gains, factors = (
             each.to(view.share.dtype) for each in (self.gains(patches), self.factors(patches[:, :, :low]))
         )
+        del patches
         offset, slope = in_bins(gains.reshape(batch, -1, CELLS, 2).movedim(-1, 0), bins)
         factors = torch.view_as_complex(factors.reshape(batch, -1, FINE, COMPANIONS, 2))
-        added = pad((factors.mT * view.companions).sum(-2), (0, bins - FINE))
-        return (y + added) * (
-            LEAST_GAIN + (MOST_GAIN - LEAST_GAIN) * torch.addcmul(offset, slope, view.share).sigmoid()
-        )
+        added = pad((view.companions * factors.mT).sum(-2), (0, bins - FINE))
+        gains = LEAST_GAIN + (MOST_GAIN - LEAST_GAIN) * torch.addcmul(offset, slope, view.share).sigmoid()
+        return (y + added) * gains
+
+    def _through_scales(self, patches: Tensor) -> Tensor:
+        """From patches to regions to the whole spectrum, and back."""
+        patches = self.early_patches(patches)
+        grouped = patches.reshape(len(patches), -1, STRIDE, REGIONS, PATCH * PATCH_WIDTH).transpose(2, 3)
+        regions = self.early_regions(self.to_regions(grouped.flatten(-2).relu()))
+        whole = self.whole(self.to_whole(regions.relu().flatten(-2)[:, :, None]))
+        regions = self.late_regions(regions + self.from_whole(whole.relu()).reshape(regions.shape))
+        grouped = grouped + self.from_regions(regions.relu()).reshape(grouped.shape)
+        return self.late_patches(grouped.transpose(2, 3).reshape(patches.shape))

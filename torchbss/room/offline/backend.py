@@ -1,12 +1,13 @@
 """The hot loops of the steps in plain torch, and the `Backend` that chooses between these and their compiled twins."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchbss.core.algebra import diagonal, in_bounded_batches, solve_definite
 from torchbss.room import demixer
 from torchbss.room.offline.kernel import regression
 from torchbss.room.offline.kernel.demixer import CompiledSegments, Demixer
@@ -16,8 +17,9 @@ from torchbss.room.settings import BLIND, SILENCE
 from torchbss.room.stft import power_of
 from torchbss.room.tiles import TILE
 
-_BINS_A_PASS = 16  # bounds the memory of the stacked regressors
-_MATRICES_A_PASS = 2**15  # bounds that of the demixer. On ROCm, a solve of over 65,535 matrices comes out wrong.
+_BINS_A_PASS = 16  # bounds the memory of the stacked regressors,
+_BINS_A_SUM = 64  # that of the demixer's weighted spectra,
+_MATRICES_A_PASS = 2**14  # and that of its sweeps, in each row
 
 
 def regress(inputs: Tensor, targets: Tensor, weights: Tensor, precision: Tensor, oldest: int) -> Tensor:
@@ -27,14 +29,29 @@ def regress(inputs: Tensor, targets: Tensor, weights: Tensor, precision: Tensor,
     inputs from `oldest` frames before t on, with as many entries as `precision` (batch, regressors) has.
     """
     frames, channels = inputs.shape[1:3]
-    regressors, fitted = precision.shape[-1], []
-    parts = (part.permute(0, 3, 1, 2).split(_BINS_A_PASS, 1) for part in (inputs, targets, weights[:, :, None]))
-    for series, wanted, weight in zip(*parts, strict=True):
-        x = pad(series.flatten(-2), (oldest * channels, regressors)).unfold(-1, regressors, channels)[:, :, :frames]
-        weighted = (x * weight).mH
-        covariance = demixer.loaded(weighted @ x + torch.diag_embed(precision)[:, None])
-        fitted.append(x @ torch.linalg.solve_ex(covariance, weighted @ wanted).result)
-    return torch.cat(fitted, 1).permute(0, 2, 3, 1)
+    regressors = precision.shape[-1]
+    series, wanted, weight = (each.permute(0, 3, 1, 2) for each in (inputs, targets, weights[:, :, None]))
+    bands = _bands(series.shape[1], _BINS_A_PASS)
+
+    def stacked(band: slice) -> Tensor:
+        flat = pad(series[:, band].flatten(-2), (oldest * channels, regressors))
+        return flat.unfold(-1, regressors, channels)[:, :, :frames]
+
+    def sums(band: slice) -> Tensor:
+        x = stacked(band)
+        weighted = (x.conj() * weight[:, band]).mT
+        return torch.cat([weighted @ x, weighted @ wanted[:, band]], -1)
+
+    covariances, crossed = torch.cat([sums(band) for band in bands], 1).tensor_split([regressors], -1)
+    filters = solve_definite(demixer.loaded(covariances + torch.diag_embed(precision)[:, None]), crossed)
+    fitted = targets.new_empty(targets.shape)
+    for band in bands:
+        fitted[..., band] = (stacked(band) @ filters[:, band]).permute(0, 2, 3, 1)
+    return fitted
+
+
+def _bands(bins: int, size: int) -> list[slice]:
+    return [slice(start, start + size) for start in range(0, bins, size)]
 
 
 def _tile_variances(power: Tensor, weights: Tensor, own: float) -> Tensor:
@@ -55,7 +72,7 @@ def _misfit(filters: Tensor, covariances: Tensor) -> Tensor:
     matrices, columns = demixer.loaded(torch.view_as_complex(covariances)), filters.mT[..., None]
     own = (columns.mH @ matrices[..., :-1, :, :] @ columns).real[..., 0, 0].clamp(min=SILENCE)
     gram = demixer.loaded(filters.mH @ matrices[..., -1, :, :] @ filters)
-    pivots = torch.linalg.lu_factor_ex(gram).LU.diagonal(dim1=-2, dim2=-1).abs()
+    pivots = diagonal(in_bounded_batches(lambda each: torch.linalg.lu_factor_ex(each).LU, gram)).abs()
     return (own.log() - pivots.log()).sum(-1)
 
 
@@ -74,10 +91,9 @@ class TorchSegments:
     def _cut(self, values: Tensor) -> Tensor:
         return pad(values, (0, 0, 0, 0, 0, -self.frames % self.size)).unflatten(1, (-1, self.size)).transpose(2, 4)
 
-    def _in_pieces(self, *tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
-        """Tensors (batch, segments, bins, ...) side by side, a few bins at a time."""
-        bins = max(1, _MATRICES_A_PASS // (len(self.z) * self.z.shape[1]))
-        return zip(*(tensor.split(bins, 2) for tensor in tensors), strict=True)
+    def _bands_of(self, values: Tensor) -> list[slice]:
+        """For `values` (batch, segments, bins, ...), a few bins at a time."""
+        return _bands(values.shape[2], max(1, _MATRICES_A_PASS // values.shape[1]))
 
     def take_tiles(self, values: Tensor, tiles: slice) -> Tensor:
         """The part of a demixer or of covariances that belongs to some tiles of bins."""
@@ -92,8 +108,14 @@ class TorchSegments:
         levels = self.levels
         inverses = 1 / _tile_variances(power_of(talkers) * levels.whitening, levels.speech, own)
         by_tile = torch.cat([inverses, levels.compression.expand_as(inverses[:, :, :1])], 2)
-        pieces = self._in_pieces(self.z[:, :, :, None], self._cut(by_tile).repeat_interleave(TILE, 2)[..., None, :])
-        return torch.view_as_real(torch.cat([(z * weights) @ z.mH for z, weights in pieces], 2))
+        del talkers
+        by_bin, sensors = self._cut(by_tile)[:, :, :, None, :, None], self.z.shape[3]
+        sums = self.z.new_empty(*self.z.shape[:3], self.sources + 1, sensors, sensors)
+        for band in _bands(self.z.shape[2], _BINS_A_SUM):
+            z, weights = self.z[:, :, band], by_bin[:, :, band.start // TILE : band.stop // TILE]
+            weighted = (z.unflatten(2, (-1, TILE))[..., None, :, :] * weights).flatten(2, 3).flatten(3, 4)
+            sums[:, :, band] = (weighted @ z.mH).unflatten(3, (-1, sensors))
+        return torch.view_as_real(sums)
 
     def covariances(self, current: Demixer, own: float) -> Tensor:
         """For the talkers that the `current` demixer gives."""
@@ -102,7 +124,8 @@ class TorchSegments:
     def project(self, current: Demixer, weights: Tensor, sums: Tensor, sweeps: int) -> Demixer:
         """Improve each segment's demixer on its own mix, by `weights` (batch, segments, segments), of all `sums`."""
         pieces = []
-        for filters, own in self._in_pieces(current[0], sums):
+        for band in self._bands_of(sums):
+            filters, own = current[0][:, :, band], sums[:, :, band]
             covariances = torch.view_as_complex((weights @ own.flatten(2)).view(own.shape))
             for _ in range(sweeps):
                 filters, steering = demixer.project(filters, covariances)
@@ -112,12 +135,16 @@ class TorchSegments:
 
     def misfit(self, current: Demixer, covariances: Tensor) -> Tensor:
         """Σₖ log wₖᴴ Vₖ wₖ - log det Wᴴ Φ W, (batch, segments, bins): how dependent the outputs still are."""
-        return torch.cat([_misfit(*piece) for piece in self._in_pieces(current[0], covariances)], 2)
+        bands = self._bands_of(covariances)
+        return torch.cat([_misfit(current[0][:, :, band], covariances[:, :, band]) for band in bands], 2)
 
     def outputs(self, current: Demixer) -> Tensor:
         """(batch, frames, sources, bins)."""
-        y = (current[0].mH @ self.z) * current[1][..., None]
-        return y.transpose(2, 4).flatten(1, 2)[:, : self.frames]
+        filters, (batch, segments, bins) = current[0].mH * current[1][..., None], self.z.shape[:3]
+        y = self.z.new_empty(batch, segments, self.size, self.sources, bins)
+        for band in self._bands_of(self.z):
+            y[..., band] = (filters[:, :, band] @ self.z[:, :, band]).transpose(2, 4)
+        return y.flatten(1, 2)[:, : self.frames]
 
 
 Segments = TorchSegments | CompiledSegments

@@ -42,4 +42,5 @@ def demix(
         if choose_memory:
             weights = memory.choose(counts, duration, memory.trial(segments, demixer, sums))
         demixer = segments.project(demixer, weights, sums, sweeps)
+    del sums
     return to_signal(segments.outputs(demixer), hop, z.shape[-1])

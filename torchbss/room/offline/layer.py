@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from torchbss.core.checks import has_values, positive
 from torchbss.core.layer import RecursiveLayer
@@ -115,11 +116,11 @@ class OfflineSeparator(RecursiveLayer[OfflineState]):
         ends = (edges * sounding).amax(-1)
         start, end = 0, x.shape[-1]
         if has_values(x):
-            start, end = self._grid * int(sounding.any(0).byte().argmax()), int(ends.max())
+            start, end = torch.stack([self._grid * sounding.any(0).byte().argmax(), ends.max()]).tolist()
             if end <= self._past:
                 return 0 * x[:, : self.sources], state
-        y = x.new_zeros(len(x), self.sources, x.shape[-1])
-        y[..., start:end], own = self._separate(x[..., start:end], state.tracks.own, backend)
+        y, own = self._separate(x[..., start:end], state.tracks.own, backend)
+        y = pad(y, (start, x.shape[-1] - end))
         y = (y.unflatten(-1, (-1, self._grid)) * sounding[:, None, :, None]).flatten(-2)
         y, tracks = follow(x, y, own, state.tracks, self._plan, slice(self._past, end))
 
@@ -138,8 +139,8 @@ class OfflineSeparator(RecursiveLayer[OfflineState]):
                 kept = known[rows].any(1).take_along_dim(microphones, 1)
                 order, count = own_first(x[rows[:, None], microphones], kept, self.sources, self._plan)
                 microphones = microphones.take_along_dim(order, 1)
-            usable, references = x[rows[:, None], microphones], outputs.minimum(count)
-            separated = separate_window(usable, references, self._plan, self.source_model, backend)
+            references, model = outputs.minimum(count), self.source_model
+            separated = separate_window(x[rows[:, None], microphones], references, self._plan, model, backend)
             y[rows] = separated.tracks * separated.gain
             own[rows[:, None], outputs, microphones[:, : self.sources]] = (outputs < count).to(own.dtype)
         return y, own

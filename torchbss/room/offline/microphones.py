@@ -24,7 +24,7 @@ def reliable(x: Tensor, hop: int, reference: int, sources: int) -> Iterator[tupl
     order, counts = ranked(x, hop, reference, sources)
     usable = counts.tolist() if has_values(x) else [x.shape[1]] * len(x)
     for count in set(usable):
-        rows = torch.tensor([row for row, own in enumerate(usable) if own == count], device=x.device)
+        rows = (counts != count).int().argsort(stable=True)[: usable.count(count)]
         yield rows, order[rows, :count]
 
 

@@ -115,10 +115,13 @@ class OfflineTuning(NamedTuple):
     swap_gain: float = 2.0  # the score that an exchange must gain. Two segments from one place are worth up to 0.5.
     # The post-filter.
     mask_span: tuple[int, int] = (5, 2)  # frames of its linear filter, before and after: with masks,
-    network_span: tuple[int, int] = (10, 3)  # and with the network
+    microphone_span: tuple[int, int] = (2, 2)  # and with the network, where it also draws on the microphones
+    refit_band: float = 2000.0  # Hz. Above it, a gain for each bin does as well as that filter.
+    frames_to_halve: int = 400  # for each microphone. From so many on, that filter is fitted to half of them,
+    stretch: int = 64  # in stretches of this many
     masks_in_training: float = 0.25  # of the first cleaning, beside the network, while their model wants a gradient
     refit_floor: float = 0.01  # of the average power: it bounds a quiet frame's weight in that filter
-    refit_others: float = 0.03  # of all tracks' power, added to one's own in the weights of its filter
+    refit_others: float = 0.1  # of all tracks' power, added to one's own in the weights of its filter
     least_kept: float = 0.14  # of a talker's power in any band,
     colour_reach: float = 100.0  # which is this many Hz to either side of a bin
     resolution_tolerance: float = 0.12  # of the network's bin spacing. The default window is within it from 8 kHz up.

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from torchbss.core.algebra import cholesky, diagonal, identity, orthonormal, solve_definite, solve_lower
 from torchbss.room.demixer import loaded
 from torchbss.room.offline.levels import WindowLevels
 from torchbss.room.offline.settings import OFFLINE
@@ -39,9 +40,9 @@ def _bearings(z: Tensor, levels: WindowLevels) -> Tensor:
         return v * (power + floor * power.sum(-1, keepdim=True) / levels.frames + 1e-20).rsqrt()
 
     v = z.permute(0, 3, 2, 1) * levels.level.rsqrt()
-    unit, eye = shortened(v, 1e-6), torch.eye(z.shape[2], dtype=z.dtype, device=z.device)
-    root = torch.linalg.cholesky_ex(unit @ unit.mH / levels.frames + OFFLINE.bearing_loading * eye).L
-    v = shortened(torch.linalg.solve_triangular(root, eye, upper=False) @ v, OFFLINE.bearing_floor)
+    unit, eye = shortened(v, 1e-6), identity(z.shape[2], z)
+    root = cholesky(unit @ unit.mH / levels.frames + OFFLINE.bearing_loading * eye)
+    v = shortened(solve_lower(root, eye) @ v, OFFLINE.bearing_floor)
     first, second = torch.tril_indices(len(eye), len(eye), -1, device=z.device)
     across, power = 2**0.5 * v[:, :, first] * v[:, :, second].conj(), power_of(v)
     return torch.cat([across.real, across.imag, power - power.mean(2, keepdim=True)], 2).flatten(1, 2).mT
@@ -49,11 +50,11 @@ def _bearings(z: Tensor, levels: WindowLevels) -> Tensor:
 
 def _shares(points: Tensor, count: int) -> Tensor:
     """(batch, frames, count): the `points` as blends of `count` corners, within their principal subspace."""
-    coordinates = points @ _corners(points, count).mT
+    coordinates = _corners(points, count) @ points.mT
     for _ in range(OFFLINE.subspace_steps):
-        coordinates = points @ torch.linalg.qr(points.mT @ coordinates).Q
-    corners = _corners(coordinates, count)
-    return torch.linalg.solve_ex(loaded(corners @ corners.mT), coordinates @ corners.mT, left=False).result
+        coordinates = orthonormal((coordinates @ points).mT, 1e-12).mT @ points.mT
+    corners = _corners(coordinates.mT, count)
+    return solve_definite(loaded(corners @ corners.mT), corners).matmul(coordinates).mT
 
 
 def _corners(points: Tensor, count: int) -> Tensor:
@@ -76,7 +77,8 @@ def _succession(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor
     speech = weights.sum(1)
     weights = weights / speech[:, None].clamp(min=1e-9)
     centres = weights.mT @ points
-    unique = 1 / torch.linalg.inv_ex(loaded(centres @ centres.mT)).inverse.diagonal(dim1=1, dim2=2)
+    gram = loaded(centres @ centres.mT)
+    unique = 1 / diagonal(solve_definite(gram, identity(gram.shape[-1], gram).expand_as(gram)))
     real = (unique.amin(-1) > OFFLINE.distinct_place * unique.amax(-1)) & (
         speech.amin(-1) > OFFLINE.spoken_place * speech.amax(-1)
     )
