@@ -6,6 +6,7 @@ Class k has the density p(v) ∝ 1 / (det Bₖ · (vᴴ Bₖ⁻¹ v)^M) in each 
 import torch
 from torch import Tensor
 
+from torchbss.core.algebra import cholesky, identity, solve_lower
 from torchbss.meeting.diarization.spatial import in_slices, smoothed, to_matrices, to_numbers, with_unit_trace
 from torchbss.meeting.settings import MEETING
 
@@ -34,11 +35,10 @@ def shares_of(outer: Tensor, shapes: Tensor, weights: Tensor) -> Tensor:
 def _densities(shapes: Tensor) -> tuple[Tensor, Tensor]:
     """B⁻¹ and -log det B."""
     matrices = with_unit_trace(to_matrices(shapes))
-    factor = torch.linalg.cholesky_ex(
-        matrices + MEETING.shape_loading * torch.eye(matrices.shape[-1], dtype=shapes.dtype, device=shapes.device)
-    ).L
+    factor = cholesky(matrices + MEETING.shape_loading * identity(matrices.shape[-1], shapes))
     determinants = factor.diagonal(dim1=-2, dim2=-1).real.log().sum(-1, keepdim=True)
-    return to_numbers(torch.cholesky_inverse(factor)), -2 * determinants
+    inverse = solve_lower(factor, identity(factor.shape[-1], factor))
+    return to_numbers(inverse.mH @ inverse), -2 * determinants
 
 
 def _shares(outer: Tensor, precisions: Tensor, biases: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor]:

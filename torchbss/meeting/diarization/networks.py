@@ -84,10 +84,11 @@ class Pooling(_Convolutional):
         """
         weights, reach = 2 * avg_pool1d(weights[:, None], 2, ceil_mode=True), 1 + sum(self.dilations)
         near = max_pool1d(weights, 2 * reach + 1, 1, reach)[:, 0] >= _NEGLIGIBLE * weights.amax(-1)
-        if near.all():
+        counts = near.sum(1).tolist()
+        if min(counts) == near.shape[1]:
             return (weights @ self(features))[:, 0]
-        rows = zip(features, weights, near, strict=True)
-        return torch.cat([weight[:, kept] @ self(row[None, kept])[0] for row, weight, kept in rows])
+        rows = zip(features, weights, (~near).int().argsort(dim=1, stable=True), counts, strict=True)
+        return torch.cat([weight[:, at[:count]] @ self(row[None, at[:count]])[0] for row, weight, at, count in rows])
 
 
 class VoiceNetwork(Pooling):

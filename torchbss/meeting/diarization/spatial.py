@@ -10,15 +10,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, normalize
 
+from torchbss.core.algebra import cholesky, solve_lower
 from torchbss.meeting.diarization.bands import LOWEST, SPACING, speech_bins
 from torchbss.meeting.settings import MEETING
 from torchbss.room.offline.backend import Backend
 from torchbss.room.offline.dereverberation import without_tail
 from torchbss.room.offline.levels import WindowLevels
 from torchbss.room.offline.microphones import ranked
-from torchbss.room.stft import OVERLAP, power_of, to_spectra
+from torchbss.room.stft import OVERLAP, to_spectra, total_power
 
-_BINS_IN_CACHE = 16
+_BINS_A_PASS = 16
 
 
 class Bearings(NamedTuple):
@@ -44,9 +45,11 @@ def bearings_of(x: Tensor, start: float, hop: int, sample_rate: int, backend: Ba
     levels = WindowLevels(u, SPACING)
     noise = (levels.mixture + MEETING.listening_floor * levels.average) * levels.level
     z = without_tail(u, u, noise, MEETING.listening_regressors, levels, backend)
-    outer, whitener = _whitened_outer_products(_unit(z[0].permute(2, 0, 1)), _unit((u - z)[0].permute(2, 0, 1)))
+    power, sounding = total_power(z)[0, :, 0] / count, levels.sounding.flatten()
+    dry, tail = _unit(z[0].permute(2, 0, 1)), _unit((u - z)[0].permute(2, 0, 1))
+    del u, z
+    outer, whitener = _whitened_outer_products(dry, tail)
 
-    power, sounding = power_of(z[0]).mean(1), levels.sounding.flatten()
     floor = smoothed(power.T, 2)[:, sounding].kthvalue(1 + int(sounding.sum()) // 10).values
     loud = (power / (power + MEETING.over_noise * floor + 1e-20)).square()
     picking = gains * (chosen[:, None] == torch.arange(len(x), device=x.device))
@@ -57,8 +60,8 @@ def _whitened_outer_products(dry: Tensor, tail: Tensor) -> tuple[Tensor, Tensor]
     """The reverberant `tail` (bins, frames, M) shows the diffuse field, and is the same whoever speaks."""
     diffuse = with_unit_trace(tail.mT @ tail.conj() + MEETING.direct_share * dry.mT @ dry.conj())
     identity = torch.eye(dry.shape[-1], dtype=dry.dtype, device=dry.device)
-    factor = torch.linalg.cholesky_ex(diffuse + MEETING.whitening_loading * identity).L
-    whitener = torch.linalg.solve_triangular(factor, identity, upper=False)
+    factor = cholesky(diffuse + MEETING.whitening_loading * identity)
+    whitener = solve_lower(factor, identity)
     outer = dry.real.new_empty(*dry.shape[:2], identity.numel())
     for place, part, matrix in in_slices(outer, dry, whitener):
         real, imag = torch.view_as_real(_unit(part @ matrix.mT)).permute(3, 0, 2, 1).contiguous()
@@ -68,9 +71,8 @@ def _whitened_outer_products(dry: Tensor, tail: Tensor) -> tuple[Tensor, Tensor]
 
 
 def in_slices(*tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
-    """Tensors (bins, ...) side by side. A CPU is fastest on what fits its cache, and a GPU on all at once."""
-    size = _BINS_IN_CACHE if tensors[0].is_cpu else len(tensors[0])
-    return zip(*(tensor.split(size) for tensor in tensors), strict=True)
+    """Tensors (bins, ...) side by side, a few bins at a time: that bounds the memory, and fits a CPU's cache."""
+    return zip(*(tensor.split(_BINS_A_PASS) for tensor in tensors), strict=True)
 
 
 def _unit(vectors: Tensor) -> Tensor:
