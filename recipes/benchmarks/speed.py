@@ -9,11 +9,9 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import asdict
 from functools import partial
 from itertools import product
-from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +26,6 @@ from threadpoolctl import threadpool_limits
 from torchbss import Separator
 from torchbss.benchmark import table
 from torchbss.benchmark.cases import LAYERS, RATE, TALKERS, Case
-from torchbss.benchmark.memory import Peak, resident_bytes
 from torchbss.benchmark.signals import recording
 from torchbss.benchmark.timing import Seconds, clocked, cpu_seconds, measure
 from torchbss.core.jit.threads import torch_threads
@@ -113,18 +110,6 @@ def rates() -> Rows:
         yield name, *costs
 
 
-def training_megabytes(sensors: int, seconds: int) -> tuple[float, float] | tuple[None, None]:
-    """For a new process: its peak resident memory in a forward and a backward pass, and how much of that they add."""
-    torch.set_num_threads(1)
-    layer = Separator(sensors, TALKERS).requires_grad_()
-    x = torch.from_numpy(recording(sensors, seconds * RATE)).requires_grad_()
-    layer(x[:, :1000]).sum().backward()
-    idle, peak = resident_bytes(), Peak("cpu")
-    layer(x).square().sum().backward()
-    added = peak.added_bytes()
-    return (None, None) if added is None else ((idle + added) / 1e6, added / 1e6)
-
-
 def gradients(seconds: int) -> Rows:
     """Forward and backward, for the input and the learned model's weights. The costs are for 2 s."""
     yield "microphones", "compiled", "torch", "ratio", f"peak on {seconds} s, MB", "of which the passes add"
@@ -135,8 +120,8 @@ def gradients(seconds: int) -> Rows:
             with torch.enable_grad():
                 layer(x[:, :1000]).sum().backward()
                 costs.append(cost(lambda x, layer=layer: layer(x).square().sum().backward(), x))
-        with ProcessPoolExecutor(1, get_context("spawn")) as process:
-            yield sensors, *costs, costs[1] / costs[0], *process.submit(training_megabytes, sensors, seconds).result()
+        command = [sys.executable, Path(__file__).with_name("speed_memory.py"), str(sensors), str(seconds)]
+        yield sensors, *costs, costs[1] / costs[0], *map(float, subprocess.check_output(command).split())
 
 
 def floor(seconds: int) -> Rows:

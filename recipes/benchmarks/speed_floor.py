@@ -91,7 +91,7 @@ def arithmetic_instructions() -> dict[str, tuple[int, int]]:
     parts = {
         "tail predictor": (tail.condition_on, filtering),
         "demixer": (demixer.project, (filters, covariances, filters, whole, whole, whole)),
-        "blind source model": (blind.blind, (two, types.float64, arrays, three)),
+        "blind source model": (blind.log_variances, (two, types.float64, arrays, three)),
     }
     counts = {}
     for name, (routine, signature) in parts.items():

@@ -1,4 +1,4 @@
-"""The compiled recursion as an operation of autograd. It stores a state a block, and recomputes the frames between."""
+"""The compiled recursion as an operation of autograd. It stores a state now and then, and recomputes the rest."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchbss.core.jit.rows import row_views
 from torchbss.core.jit.threads import take_turns, threads_for
+from torchbss.core.memory import release_free_memory
 from torchbss.core.state import map_state, named_leaves
 from torchbss.core.stepping import own_copy
 from torchbss.room.kernel.backward.tape import Tape, copy_state
@@ -18,6 +19,9 @@ from torchbss.room.models.protocol import CompiledTwin
 from torchbss.room.settings import Settings
 from torchbss.room.state import RoomState
 from torchbss.room.step import Frames
+
+_LONGEST_BLOCK = 12  # frames. The tape keeps most of a state for each.
+_LONG_CLIP = 1000  # frames, whose transforms leave much freed memory behind
 
 
 def over_frames(
@@ -49,39 +53,63 @@ class _Form(NamedTuple):
         return _like(self.state, tensors), tensors[len(_leaves(self.state)) :]
 
 
-def _blocks(frames: int) -> list[slice]:
-    """So long that the stored states and the tape take about equally much memory."""
-    size = math.isqrt(frames - 1) + 1
-    return [slice(start, start + size) for start in range(0, frames, size)]
+def _lengths(frames: int) -> tuple[int, int]:
+    """Of a block, which the tape holds, and of a span, at whose start the forward pass stores the state.
+
+    The backward pass stores it for each block of one span. These lengths make about equally many of both.
+    """
+    block = min(math.isqrt(frames), _LONGEST_BLOCK)
+    return block, block * math.isqrt(frames // block)
+
+
+def _cut(frames: int, length: int) -> list[tuple[int, slice]]:
+    return [(start // length, slice(start, start + length)) for start in range(0, frames, length)]
+
+
+def _at(states: Any, index: int) -> Any:
+    return map_state(itemgetter(index), states)
 
 
 def _forward_row(form: _Form, weights: list[np.ndarray], views: Any) -> Iterator[None]:
     spectra, outputs, state, stored = views
-    tape = Tape(state, form.settings, form.twin, _blocks(len(spectra))[0].stop, exact=False)
+    block, span = _lengths(len(spectra))
+    tape = Tape(state, form.settings, form.twin, block, exact=False)
     copy_state(state, tape.state)
-    for index, block in enumerate(_blocks(len(spectra))):
-        copy_state(tape.state, map_state(itemgetter(index), stored))
-        outputs[block] = tape.forward(spectra[block], weights)
+    for _, frames in _cut(len(spectra), block):
+        if frames.start % span == 0:
+            copy_state(tape.state, _at(stored, frames.start // span))
+        outputs[frames] = tape.forward(spectra[frames], weights)
     copy_state(tape.state, state)
     yield
 
 
 def _backward_row(form: _Form, weights: list[np.ndarray], views: Any) -> Iterator[None]:
     spectra, stored, outputs_bar, state_bar, spectra_bar, weights_bar = views
-    tape = Tape(state_bar, form.settings, form.twin, _blocks(len(spectra))[0].stop)
+    block, span = _lengths(len(spectra))
+    tape, quick = (Tape(state_bar, form.settings, form.twin, block, exact) for exact in (True, False))
+    starts = map_state(lambda each: np.empty((span // block, *each.shape), each.dtype), state_bar)
     copy_state(state_bar, tape.bar)
-    for index, block in reversed(list(enumerate(_blocks(len(spectra))))):
-        copy_state(map_state(itemgetter(index), stored), tape.state)
-        tape.forward(spectra[block], weights)
-        spectra_bar[block], parts = tape.backward(outputs_bar[block])
-        for total, part in zip(weights_bar, parts, strict=True):
-            total += part
+    for number, part in reversed(_cut(len(spectra), span)):
+        blocks = _cut(len(spectra[part]), block)
+        copy_state(_at(stored, number), quick.state)
+        for index, frames in blocks:
+            copy_state(quick.state, _at(starts, index))
+            if index < len(blocks) - 1:
+                quick.forward(spectra[part][frames], weights)
+        for index, frames in reversed(blocks):
+            copy_state(_at(starts, index), tape.state)
+            tape.forward(spectra[part][frames], weights)
+            spectra_bar[part][frames], shares = tape.backward(outputs_bar[part][frames])
+            for total, share in zip(weights_bar, shares, strict=True):
+                total += share
     copy_state(tape.bar, state_bar)
     yield
 
 
 def _each_row(work: Callable[..., Iterator[None]], form: _Form, weights: Sequence[Tensor], *tensors: Any) -> None:
-    batch, values = len(tensors[0]), [weight.numpy(force=True) for weight in weights]
+    (batch, frames), values = tensors[0].shape[:2], [weight.numpy(force=True) for weight in weights]
+    if frames >= _LONG_CLIP:
+        release_free_memory()
     take_turns((work(form, values, views) for views in row_views(tensors, batch)), threads_for(batch))
 
 
@@ -90,7 +118,8 @@ class _Frames(torch.autograd.Function):
     def forward(context: Any, form: _Form, spectra: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
         (batch, frames, _, bins), (state, weights) = spectra.shape, form.split(tensors)
         outputs, state = spectra.new_empty(batch, frames, form.settings.sources, bins), map_state(own_copy, state)
-        stored = map_state(lambda each: each.new_empty(batch, len(_blocks(frames)), *each.shape[1:]), state)
+        spans = len(_cut(frames, _lengths(frames)[1]))
+        stored = map_state(lambda each: each.new_empty(batch, spans, *each.shape[1:]), state)
         _each_row(_forward_row, form, weights, spectra, outputs, state, stored)
         context.form = form
         context.save_for_backward(spectra, *_leaves(stored), *tensors)
