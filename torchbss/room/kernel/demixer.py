@@ -30,8 +30,9 @@ def inner(a: Any, b: Any, count: int) -> Any:
 def outer(z: Any, size: int, product: Any) -> None:
     """z zᴴ"""
     for i in range(size):
-        for j in range(i + 1):
+        for j in range(i):
             product[triangle(i) + j] = z[i] * conj(z[j])
+        product[triangle(i) + i] = abs2(z[i])  # a fused product would leave its rounding in the imaginary part
 
 
 @inlined
