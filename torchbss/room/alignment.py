@@ -43,7 +43,7 @@ class Aligner:
 
     def __init__(self, bins: int, settings: Settings, like: Tensor) -> None:
         bands, sources, device = bands_for(bins, settings.resolution), settings.sources, like.device
-        self.period, self.count = settings.period, bands.moved.shape[1]
+        self.count = bands.moved.shape[1]
         self.band_of_bin = torch.tensor(bands.of_tile, device=device).repeat_interleave(TILE)
         band = torch.arange(self.count, device=device)
         self.members = (self.band_of_bin[:, None] == band).to(like.dtype)
@@ -58,30 +58,28 @@ class Aligner:
         self.band_starts = sources * band[:, None]
 
     def __call__(
-        self, agreement: Tensor, talkers: Tensor, average: Tensor, age: Tensor, tracks: Tensor
+        self, agreement: Tensor, talkers: Tensor, average: Tensor, rate: Tensor, settled: Tensor, tracks: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Update `agreement`, and return it with the order (batch, bins, sources + 1) that the outputs should take.
 
-        That includes the order `tracks` (batch, sources), for all bins.
+        That includes the order `tracks` (batch, sources + 1), for all bins. Bands move only in `settled` rows.
         """
         sources = talkers.shape[1]
         power = talkers.detach() @ self.members
         total = power.sum(1, keepdim=True).add(average.detach() @ self.members, alpha=CAUSAL.share_floor)
         shares = (power / total).mT.flatten(1)
-        rate = (age / 2 + CAUSAL.agreement_offset / 2).reciprocal().clamp(self.period / CAUSAL.agreement_memory, 1)
         mean = agreement[:, 0].lerp(shares, rate)
         change = shares - mean
         covariance = agreement[:, 1:].lerp(change[:, :, None] * change[:, None], rate[..., None])
-        order = self.orders[self._best_exchange(covariance, sources, age)]
-        order = order.take_along_dim(pad(tracks, (0, 1), value=sources)[:, None], -1)
+        order = self.orders[self._best_exchange(covariance, sources, settled)]
+        order = order.take_along_dim(tracks[:, None], -1)
         flat = (order[..., :-1] + self.band_starts).flatten(1)
         agreement = torch.cat([mean[:, None], covariance.take_along_dim(flat[:, :, None], 1)], 1)
         return agreement.take_along_dim(flat[:, None], 2), order[:, self.band_of_bin]
 
-    def _best_exchange(self, covariance: Tensor, sources: int, age: Tensor) -> Tensor:
+    def _best_exchange(self, covariance: Tensor, sources: int, settled: Tensor) -> Tensor:
         blocks = covariance.view(len(covariance), self.count, sources, self.count, sources).transpose(2, 3)
         paired = (blocks.flatten(-2) @ self.pairs).movedim(-1, 1)
         spread = paired.diagonal(dim1=-2, dim2=-1).mean(-1, keepdim=True) + CAUSAL.least_spread
-        settled = age * self.period >= CAUSAL.agreement_memory
         across = (paired.flatten(-2) @ self.mean_across / spread).flatten(1) * settled
         return pad(across, (1, 0), value=-CAUSAL.swap_margin).argmin(1)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbss.core.algebra import solve_columns
 from torchbss.room.settings import LEAST_LOADING, LOADING
 
 # A filter is drawn to where the mixture's covariance most exceeds its talker's. So that this is never a direction
@@ -45,7 +46,7 @@ def _steering(filters: Tensor, cross: Tensor, loading: Loading) -> Tensor:
     This is the inverse of the demixer once it is made square by outputs that are uncorrelated with the talkers.
     """
     gram = torch.addcmul(loading.gram_added, filters.mH @ cross, loading.gram_factor)
-    return torch.linalg.solve_ex(gram, cross, left=False).result
+    return solve_columns(gram, cross, left=False)
 
 
 def project(filters: Tensor, covariances: Tensor, loading: Loading | None = None) -> tuple[Tensor, Tensor]:
@@ -59,7 +60,7 @@ def project(filters: Tensor, covariances: Tensor, loading: Loading | None = None
     both = torch.cat([filters, mixture @ filters], -2)  # W over Φ W
     for k, covariance in enumerate(weighted):
         filters, cross = both.chunk(2, -2)
-        w = torch.linalg.solve_ex(covariance, _steering(filters, cross, loading)[..., k : k + 1]).result
+        w = solve_columns(covariance, _steering(filters, cross, loading)[..., k : k + 1])
         image = mixture @ w
         # Not w.mH @ image: Inductor mistakes the strides of that gradient.
         column = torch.cat([w, image], -2) * (w.conj() * image).sum(-2, keepdim=True).real.abs().rsqrt()

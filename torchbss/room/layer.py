@@ -20,7 +20,7 @@ from torchbss.room.kernel.row import Row
 from torchbss.room.lead_in import WithLeadIn
 from torchbss.room.models.choice import source_model_for
 from torchbss.room.models.learned import LearnedSourceModel
-from torchbss.room.own_microphones import COMMON
+from torchbss.room.own_microphones import microphones_of
 from torchbss.room.settings import DELAY, Settings
 from torchbss.room.state import RoomState, fields_since_version_1, initial_state
 from torchbss.room.tiles import from_tiles
@@ -107,7 +107,8 @@ class Separator(WithLeadIn[RoomState]):
     @property
     def microphones(self) -> Tensor:
         """The microphone (..., sources) at which each track comes out, while that one is alive."""
-        return self._read(lambda state: state.own.long().masked_fill(state.own == COMMON, self._settings.reference))
+        tracks, reference = torch.arange(self.sources), self._settings.reference  # not 0 only if nobody has their own
+        return self._read(lambda state: reference + microphones_of(state.own, tracks.to(state.own)))
 
     def backend_for(self, x: Tensor) -> str:
         """Which of "torch", "numba" and "triton" a call with `x` takes here and now."""
@@ -115,7 +116,7 @@ class Separator(WithLeadIn[RoomState]):
 
     def set_state(self, state: Mapping[str, Tensor]) -> None:
         if isinstance(state, Mapping) and state.get("version") == 1:
-            added = fields_since_version_1(state["state/age"], self.sources) if "state/age" in state else {}
+            added = self._newer_fields(state["state/age"]) if "state/age" in state else {}
             if isinstance(self.source_model, LearnedSourceModel):
                 # The network's memory of the last moments was made by earlier weights, and would mislead today's.
                 names = "source/wide", "source/narrow"
@@ -129,9 +130,12 @@ class Separator(WithLeadIn[RoomState]):
             self._settings = self._settings._replace(own_microphones=False)
         names = self._buffer_names.get("state")
         if names is not None and names.own is None:
-            self._buffer_names["state"] = names._replace(lively=(), own=())
-            state = self._kept("state")
-            self._keep("state", state._replace(**fields_since_version_1(state.age, self.sources)))
+            added = self._newer_fields(self.get_buffer(names.age))
+            self._buffer_names["state"] = names._replace(**dict.fromkeys(added, ()))
+            self._keep("state", self._kept("state")._replace(**added))
+
+    def _newer_fields(self, age: Tensor) -> dict[str, Tensor]:
+        return fields_since_version_1(age, self._settings, stft.bins_for(self._hop))
 
     def _initial_state(self, like: Tensor) -> RoomState:
         talkers = like.new_zeros(len(like), self.sources, stft.bins_for(self._hop))

@@ -15,7 +15,7 @@ class RunningLevels(NamedTuple):
 
     spectra: Tensor  # (bins, sensors): limited, and zero at microphones that are not in use
     sounding: Tensor  # (1,): false for digital silence
-    age: Tensor  # (1,): earlier frames with sound, since the stream last started afresh
+    heard: Tensor  # (1,): earlier frames with sound, since the stream last started afresh
     limiting: Tensor  # (1,): the factor on a frame that is too loud
     alive: Tensor  # (sensors,)
     in_use: Tensor  # (sensors,): false for a dead microphone or a copy, unless the talkers cannot spare it
@@ -29,25 +29,27 @@ class RunningLevels(NamedTuple):
 
 
 def track_levels(spectra: Tensor, state: RoomState, settings: Settings) -> tuple[RunningLevels, RoomState]:
-    """From spectra (frames, batch, bins, sensors). The state that comes back has its levels and age brought forward."""
+    """From spectra (frames, batch, bins, sensors). The state that comes back has its levels brought forward."""
     by_sensor = power_of(spectra).mean(2)
     overall = by_sensor.mean(-1, keepdim=True)
     sounding = overall > SILENCE
-    overall, least_rate = torch.where(sounding, overall, 1), min(1, settings.period / CAUSAL.level_memory)
-    sensor_power, age, lively, tracked = state.sensor_power, state.age, state.lively, []
-    for now, power, counted in zip(by_sensor, overall, sounding, strict=True):
-        usual = sensor_power.mean(-1, keepdim=True)
-        leaps = power > (CAUSAL.leap + CAUSAL.leap_growth * lively) * usual
-        goes_on = ~(counted & leaps & (lively < CAUSAL.opening / settings.period))
-        stands_out = counted & ((power > CAUSAL.lively * usual) | (usual > CAUSAL.lively * power))
-        age, lively = age * goes_on, (lively + stands_out) * goes_on
-        rate = (age + 1).reciprocal().clamp(min=least_rate) * counted
-        allowed = torch.where(counted & (age > 0), CAUSAL.loudest_frame * usual, torch.inf).minimum(power) / power
+    overall = torch.where(sounding, overall, 1)
+    most_rate, totals = sounding.to(overall.dtype), settings.sensors * overall
+    least_rate, silent = most_rate * min(1, settings.period / CAUSAL.level_memory), ~sounding
+    sensor_power, heard, lively, tracked = state.sensor_power, state.heard, state.lively, []
+    for now, total, skipped, least, most in zip(by_sensor, totals, silent, least_rate, most_rate, strict=True):
+        usual = (sensor_power.sum(-1, keepdim=True) / total).masked_fill(skipped, 1)  # over this frame's power
+        needed = torch.addcmul(CAUSAL.leap * usual, lively, usual, value=CAUSAL.leap_growth)
+        goes_on = (needed >= 1) | (lively >= CAUSAL.opening / settings.period)
+        stands_out = usual.clamp(1 / CAUSAL.lively, CAUSAL.lively) != usual
+        heard, lively = heard * goes_on, (lively + stands_out) * goes_on
+        rate = (heard + 1).reciprocal().clamp(least, most)
+        allowed = (CAUSAL.loudest_frame * usual).clamp(max=1).masked_fill(heard == 0, 1)
         sensor_power = sensor_power.lerp(now * allowed, rate)
-        tracked.append((age, rate, allowed, sensor_power))
-        age = age + counted
-    state = state._replace(age=age, lively=lively, sensor_power=sensor_power)
-    age, rates, limits, powers = map(torch.stack, zip(*tracked, strict=True))
+        tracked.append((heard, rate, allowed, sensor_power))
+        heard = heard + most
+    state = state._replace(heard=heard, lively=lively, sensor_power=sensor_power)
+    heard, rates, limits, powers = map(torch.stack, zip(*tracked, strict=True))
     running, limiting = torch.where(sounding, powers, 1), limits.sqrt()
     alive, in_use, enough, reference = _choose_sensors(
         spectra.detach(), torch.where(sounding, by_sensor, 1), running, settings
@@ -62,9 +64,9 @@ def track_levels(spectra: Tensor, state: RoomState, settings: Settings) -> tuple
     means = torch.stack(averages)
     level = torch.where(sounding, means.sum(-1, keepdim=True) * (settings.resolution / LEVEL_BANDWIDTH), 1)
     at_reference = balance.take_along_dim(reference, -1)
-    adapting = sounding & (enough | (age == 0))
+    adapting = sounding & (enough | (heard == 0))
     of_sensors = alive, in_use, adapting, reference, balance, at_reference
-    levels = RunningLevels(spectra, sounding, age, limiting, *of_sensors, mixture, means, level)
+    levels = RunningLevels(spectra, sounding, heard, limiting, *of_sensors, mixture, means, level)
     return levels, state._replace(average=average)
 
 

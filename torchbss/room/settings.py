@@ -1,4 +1,4 @@
-"""What a `Separator`'s arguments come to, and the constants that both of its backends share.
+"""What a `Separator`'s arguments come to, and the constants that all of its backends share.
 
 Powers are relative to the level: the running mean power of the input, spread over `LEVEL_BANDWIDTH`.
 """
@@ -44,16 +44,29 @@ class CausalTuning(NamedTuple):
     leap_growth: float = 0.5  # and this much more for each lively frame so far
     # A microphone each. It is judged in low bins, where neither a head nor a device casts a shadow.
     own_band: tuple[float, float] = (125.0, 500.0)  # Hz
-    own_age: float = 0.15  # seconds before which the outputs say nothing of the talkers
     own_share: float = 0.5  # a talker is judged while they make up this much of the microphone that hears them best.
     own_lead: float = 4.0  # It becomes theirs if it leads the next best by this much,
-    own_coherence: float = 0.3  # and is less coherent with it than this, as no array is, whatever its gains.
-    own_least_lead: float = 1.5  # It stays theirs down to this lead.
-    # The tail predictor. Its measurement noise is a weighted sum of four powers.
+    own_coherence: float = 0.55  # and is less coherent with it than this, as no array is, whatever its gains.
+    own_least_lead: float = 1.5  # It stays theirs down to this lead,
+    own_most_coherence: float = 0.67  # and up to this coherence.
+    # Places. A leak is the natural logarithm of a ratio of powers.
+    place_band: tuple[float, float] = (250.0, 1500.0)  # Hz
+    anchor_ages: tuple[float, float] = (4.5, 5.0)  # seconds at which the anchor, and the usual leak, begin to form
+    anchor_memory: float = 2.4  # seconds
+    leak_memory: float = 4.8  # seconds
+    least_leak: float = 3e-3  # a floor under that ratio
+    least_presence: float = 0.24  # a weaker track may be empty, and then has no place
+    jump_leak: float = 0.8  # a leak this far over the usual one is a jump,
+    age_after_jump: float = 0.25  # and sets the demixer's age back to so many seconds
+    place_leak: float = -1.85  # a track is moved to another place if it leaks less than this from there,
+    place_margin: float = 0.45  # and by this much less than either of the two from its own
+    # The tail predictor.
     full_tail_up_to: float = 5000.0  # Hz. Above it, air absorbs sound so fast that fewer taps do.
     tail_prior: float = 0.15  # the variance of the first tap,
     tail_prior_decay: float = 0.8  # and its fall from tap to tap, as reverberation dies away
-    noise_talkers: float = 0.55  # the outputs, so that it learns most where the tail stands alone
+    tail_gain: float = 2.0  # with the offset in frames, as for the demixer below
+    tail_offset: float = 50.0
+    noise_talkers: float = 0.55  # its measurement noise sums the outputs, so that it learns where the tail is alone,
     noise_residual: float = 0.1  # z, for the sound that no output holds
     noise_mixture: float = 0.11  # the input, which bounds a loud frame's weight,
     noise_average: float = 0.003  # and its running mean, which bounds a quiet one's
@@ -69,7 +82,9 @@ class CausalTuning(NamedTuple):
     band_edges: tuple[int, ...] = (250, 375, 500, 750, 1000, 1375, 1875, 2500, 3250, 4250, 5750)  # Hz
     band_decay: float = 0.55  # the factor on a pair of bands for each step apart: sibilants rise when vowels fall
     share_floor: float = 0.02  # a band this far under its average belongs to nobody
-    agreement_memory: float = 1.6  # seconds; also the age before which no band is swapped
+    aligned_age: float = 0.6  # seconds before which no band is swapped
+    agreement_memory: float = 1.6  # seconds
+    agreement_gain: float = 2.0
     agreement_offset: float = 20.0  # frames added to the age, so that the first do not outweigh the rest
     swap_margin: float = 0.1  # bands are swapped when their shares' correlation is this far under zero
     least_spread: float = 1e-3  # a floor under the shares' variance, so that steady shares swap nothing

@@ -10,7 +10,7 @@ from torchbss.room.demixer import initial_filters
 from torchbss.room.own_microphones import COMMON
 from torchbss.room.settings import CAUSAL, DELAY, Settings
 from torchbss.room.stft import OVERLAP, bins_for
-from torchbss.room.tiles import TILE, from_tiles, to_tiles
+from torchbss.room.tiles import TILE, from_tiles, tiles_in, to_tiles
 
 
 class RoomState(NamedTuple):
@@ -21,7 +21,7 @@ class RoomState(NamedTuple):
 
     samples: Any  # (batch, M, window - hop): input that later frames overlap
     unfinished: Any  # (batch, K, window - hop): output that later frames add to
-    age: Any  # (batch, 1): frames that were not silent
+    age: Any  # (batch, 1): as `heard`, but set back when a talker jumps
     sensor_power: Any  # (batch, M): running mean over time and frequency
     average: Any  # (batch, bins): running mean over time and microphones
     history: Any  # M · (taps + delay - 1): past frames, newest first
@@ -33,9 +33,13 @@ class RoomState(NamedTuple):
     projection: Any  # K: the gain from each talker's output to the reference microphone
     agreement: Any  # (batch, bands · K + 1, bands · K): the means, then the covariances, of the talkers' shares
     source: Any  # the source model's own state
-    # A pickle of state version 1 lacks these two.
-    lively: Any = None  # (batch, 1): frames that stood out from the running power
+    # A pickle of state version 1 lacks the rest.
+    heard: Any = None  # (batch, 1): frames that were not silent, since the stream last started afresh
+    lively: Any = None  # (batch, 1): those that stood out from the running power
     own: Any = None  # (batch, K): each talker's own microphone, or COMMON
+    anchor: Any = None  # K · M, in some of the tiles. This and the next two are `Places`.
+    presence: Any = None
+    usual_leak: Any = None
 
 
 def initial_state(like: Tensor, settings: Settings, hop: int, source: Any) -> RoomState:
@@ -62,14 +66,21 @@ def initial_state(like: Tensor, settings: Settings, hop: int, source: Any) -> Ro
         projection=to_tiles(torch.ones_like(filters[..., 0])),
         agreement=like.new_zeros(batch, shares + 1, shares),
         source=source,
-        lively=like.new_zeros(batch, 1),
-        own=like.new_full((batch, sources), COMMON),
+        **fields_since_version_1(like.new_zeros(batch, 1), settings, bins),
     )
 
 
-def fields_since_version_1(age: Tensor, sources: int) -> dict[str, Tensor]:
-    """For an older stream: it goes on as it was, past its opening and at the common reference."""
-    return {"lively": age.clone(), "own": age.new_full((len(age), sources), COMMON)}
+def fields_since_version_1(age: Tensor, settings: Settings, bins: int) -> dict[str, Tensor]:
+    """With its `age`, an older stream goes on as it was: past its opening, and at the common reference."""
+    first, end = tiles_in(CAUSAL.place_band, bins, settings.resolution)
+    return {
+        "heard": age.clone(),
+        "lively": age.clone(),
+        "own": age.new_full((len(age), settings.sources), COMMON),
+        "anchor": age.new_zeros(len(age), end - first, settings.sources * settings.sensors, 2, TILE),
+        "presence": torch.zeros_like(age),
+        "usual_leak": torch.zeros_like(age),
+    }
 
 
 def _from_lower(entries: Tensor, size: int, offset: int) -> Tensor:
@@ -96,6 +107,7 @@ def unpack(state: RoomState, settings: Settings) -> RoomState:
         covariances=lower + lower.tril(-1).mH,
         filters=from_tiles(state.filters).unflatten(-1, (-1, sensors)).mT,
         projection=from_tiles(state.projection),
+        anchor=from_tiles(state.anchor).unflatten(-1, (-1, sensors)).mT,
     )
 
 
@@ -109,4 +121,5 @@ def pack(state: RoomState) -> RoomState:
         covariances=to_tiles(_lower(state.covariances, 0)),
         filters=to_tiles(state.filters.mT),
         projection=to_tiles(state.projection),
+        anchor=to_tiles(state.anchor.mT),
     )

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from torchbss.core.algebra import exchanged
 from torchbss.core.precision import in_precision
 from torchbss.core.state import where_rows
 from torchbss.core.tables import constant
-from torchbss.room import demixer, own_microphones, stft, tail
+from torchbss.room import demixer, own_microphones, places, rates, stft, tail
 from torchbss.room.alignment import Aligner
 from torchbss.room.levels import RunningLevels, track_levels
 from torchbss.room.models.protocol import Frame, SourceModel
@@ -18,7 +19,7 @@ from torchbss.room.own_microphones import COMMON
 from torchbss.room.settings import CAUSAL, DELAY, EMPTY_BIN, LEAST_VARIANCE, LEVEL_BANDWIDTH, Settings
 from torchbss.room.state import RoomState, pack, unpack
 from torchbss.room.stft import power_of
-from torchbss.room.tiles import TILE
+from torchbss.room.tiles import TILE, tiles_in
 
 _FRAMES_A_CHECKPOINT = 16
 
@@ -29,31 +30,27 @@ class FrameInputs(NamedTuple):
     Powers and spectra are relative to the level. For a silent frame, the values leave C and the covariances alone.
     """
 
-    sounding: Tensor  # (batch,)
+    sounding: Tensor  # (batch, 1)
     adapting: Tensor  # (batch, 1, 1)
-    first: Tensor  # (batch, 1, 1): whether the demixer starts afresh
+    learning: Tensor  # (batch, parts): whether each part in `rates` learns from this frame
+    first: Tensor  # (batch, 1): whether the demixer starts afresh
     first_filters: Tensor  # (batch, 1, sensors, sources)
     judging: Tensor  # (batch, 1): whether talkers may get or lose a microphone of their own
     spectra: Tensor  # (batch, bins, sensors): in the input's units
     u: Tensor  # (batch, bins, sensors)
     to_unit: Tensor  # (batch, 1, 1): from the input's units
     to_output: Tensor  # (batch, 1, 1): and back
-    alive: Tensor  # (batch, sensors)
+    stand_ins: Tensor  # (batch, 1, sensors): each microphone itself, or the reference if it is dead
     in_use: Tensor  # (batch, 1, sensors)
     reference: Tensor  # (batch, 1, 1)
     balance: Tensor  # (batch, 1, sensors)
     first_projection: Tensor  # (batch, 1, 1)
     mixture: Tensor  # (batch, 1, bins)
     average: Tensor  # (batch, 1, bins)
-    age: Tensor  # (batch, 1)
-    elapsed: Tensor  # (batch, 1, 1)
     least_noise: Tensor  # (batch, bins, 1)
     residual_weights: Tensor  # (batch, 1, sensors)
-    growth: Tensor  # (batch, 1, 1)
     prior: Tensor  # (batch, 1, regressors)
     compression: Tensor  # (batch, 1, bins)
-    keep: Tensor  # (batch, 1, 1, 1, 1)
-    take: Tensor  # (batch, 1, 1): the share of this frame in a covariance
     smoothing: Tensor  # (batch, 1, 1, 1, 1)
     start: Tensor  # (batch, 1, 1, sensors, sensors): what the first frame's noise adds to the covariances
     loading: Tensor  # (batch, 1, sources + 1, sensors, sensors)
@@ -63,7 +60,11 @@ class Tables(NamedTuple):
     aligner: Aligner
     loading: demixer.Loading
     regressors_in_use: Tensor  # (bins, regressors)
-    judged_bins: slice
+    schedules: Tensor
+    own_bins: slice
+    place_bins: slice
+    tracks: Tensor  # (sources,): their numbers
+    exchanges: Tensor  # (sources², sources + 1): for each pair of tracks, the order in which they have traded places
 
 
 Frames = Callable[[Tensor, RoomState], tuple[Tensor, RoomState]]  # as `over_frames`, with its other arguments bound
@@ -106,11 +107,18 @@ def recomputed(frames: Frames, spectra: Tensor, state: RoomState) -> tuple[Tenso
 def _tables(like: Tensor, bins: int, settings: Settings) -> Tables:
     sensors, device, complex_like = settings.sensors, like.device, torch.view_as_complex(like.new_zeros(2))
     taps = torch.tensor(tail.taps_by_tile(bins, settings).repeat(TILE), device=device)
+    bands = (tiles_in(band, bins, settings.resolution) for band in (CAUSAL.own_band, CAUSAL.place_band))
+    own_bins, place_bins = (slice(TILE * first, TILE * end) for first, end in bands)
+    order = torch.arange(settings.sources + 1, device=device)
     return Tables(
         Aligner(bins, settings, like),
         demixer.loading_for(sensors, settings.sources, complex_like),
         (torch.arange(sensors * settings.taps, device=device) < sensors * taps[:, None]).to(complex_like.dtype),
-        slice(*(TILE * tile for tile in own_microphones.judged_tiles(bins, settings.resolution))),
+        torch.tensor(rates.schedules_for(settings), dtype=like.dtype, device=device),
+        own_bins,
+        place_bins,
+        order[:-1].to(like.dtype),
+        exchanged(order, order[:-1, None, None], order[:-1, None]).flatten(0, 1),
     )
 
 
@@ -122,48 +130,44 @@ def _first_filters(levels: RunningLevels, sources: int) -> Tensor:
 
 def _frame_inputs(levels: RunningLevels, settings: Settings, tables: Tables) -> FrameInputs:
     """With the frames as a first axis."""
-    sounding, age, level, balance = levels.sounding, levels.age, levels.level, levels.balance
+    sounding, heard, level, balance = levels.sounding, levels.heard, levels.level, levels.balance
     unit, sources = level.rsqrt(), settings.sources
     # A silent row's results are thrown away. Stand-ins keep them, and so their gradients, finite.
     mixture = torch.where(sounding, levels.mixture / level, 1)
     average = torch.where(sounding, levels.average / level + EMPTY_BIN, 1)
     loudness = mixture.sum(-1, keepdim=True) * (settings.resolution / LEVEL_BANDWIDTH) + CAUSAL.mixture_floor
-    forgetting = CAUSAL.forgetting_gain / (age + CAUSAL.forgetting_gain + CAUSAL.forgetting_offset)
-    keep = torch.where(levels.adapting, (1 - forgetting).clamp(max=settings.keep), 1)
-    elapsed, first = age * settings.period, sounding & (age == 0)
+    elapsed, first, adapting = heard * settings.period, sounding & (heard == 0), levels.adapting
+    first_keep = 1 - (tables.schedules[0] / tables.schedules[1]).maximum(tables.schedules[2])[rates.DEMIXER]
     is_loud = levels.mixture.sum(-1, keepdim=True) > levels.average.sum(-1, keepdim=True)
     smoothing = CAUSAL.smoothing_share * (-elapsed / CAUSAL.smoothing_span).exp() * (elapsed < CAUSAL.smoothing_end)
-    lags = torch.arange(settings.taps, dtype=age.dtype, device=age.device)[:, None]
+    lags = torch.arange(settings.taps, dtype=level.dtype, device=level.device)[:, None]
     prior = (CAUSAL.tail_prior * CAUSAL.tail_prior_decay**lags * balance[..., None, :]).flatten(-2)
-    barrier = torch.diag_embed(demixer.BARRIER * (~levels.in_use).to(age.dtype))
+    barrier = torch.diag_embed(demixer.BARRIER * (~levels.in_use).to(level.dtype))
+    sensors = torch.arange(settings.sensors, device=level.device)
     return FrameInputs(
-        sounding=sounding[..., 0],
-        adapting=levels.adapting[..., None],
-        first=first[..., None],
+        sounding=sounding,
+        adapting=adapting[..., None],
+        learning=torch.cat([adapting, sounding, sounding, sounding, adapting, adapting], -1),
+        first=first,
         first_filters=_first_filters(levels, sources)[:, :, None],
-        judging=levels.adapting & is_loud & (elapsed >= CAUSAL.own_age),
+        judging=adapting & is_loud & ~first,
         spectra=levels.spectra,
         u=torch.where(sounding[..., None], levels.spectra * unit[..., None], 1),
         to_unit=(unit * sounding)[..., None],
         to_output=(sounding / (unit * levels.limiting))[..., None],
-        alive=levels.alive,
+        stand_ins=torch.where(levels.alive, sensors, levels.reference)[..., None, :],
         in_use=levels.in_use[..., None, :],
         reference=levels.reference[..., None],
         balance=balance[..., None, :],
         first_projection=levels.at_reference.rsqrt().to(levels.spectra.dtype)[..., None],
         mixture=mixture[..., None, :],
         average=average[..., None, :],
-        age=age,
-        elapsed=elapsed[..., None],
         least_noise=(CAUSAL.noise_mixture * mixture + CAUSAL.noise_average * average)[..., None],
         residual_weights=(CAUSAL.noise_residual / settings.sensors * balance)[..., None, :],
-        growth=torch.ones_like(age).masked_fill(sounding, settings.growth)[..., None],
         prior=torch.where(sounding, prior, torch.inf)[..., None, :],
         compression=(loudness**-CAUSAL.mixture_compression).expand_as(mixture)[..., None, :],
-        keep=(keep * ~first)[..., None, None, None],
-        take=(1 - keep)[..., None],
-        smoothing=(smoothing * levels.adapting)[..., None, None, None],
-        start=torch.diag_embed(keep * first / balance)[:, :, None, None],
+        smoothing=(smoothing * adapting)[..., None, None, None],
+        start=torch.diag_embed(first_keep * first / balance)[:, :, None, None],
         loading=torch.stack([barrier] * sources + [0 * barrier], -3)[:, :, None] + tables.loading.added,
     )
 
@@ -172,14 +176,20 @@ def step(
     inputs: FrameInputs, state: RoomState, settings: Settings, source_model: SourceModel, tables: Tables
 ) -> tuple[Tensor, RoomState]:
     """One frame to outputs (batch, sources, bins), on an unpacked state. Each operation here is a launch a frame."""
-    sensors = settings.sensors
+    sensors, first = settings.sensors, inputs.first
     state = state._replace(
-        filters=torch.where(inputs.first[..., None], inputs.first_filters, state.filters),
-        projection=torch.where(inputs.first, inputs.first_projection, state.projection),
-        own=state.own.masked_fill(inputs.first[..., 0], COMMON),
+        age=state.age.detach().masked_fill(first, 0),
+        filters=torch.where(first[..., None, None], inputs.first_filters, state.filters),
+        projection=torch.where(first[..., None], inputs.first_projection, state.projection),
+        presence=state.presence.masked_fill(first, 0),
     )
-    has_own = (state.own != COMMON) & inputs.alive.take_along_dim(state.own.long().clamp(min=0), -1)
-    references = torch.where(has_own[:, None], state.own.long()[:, None], inputs.reference)
+    gain, offset, least, start = tables.schedules
+    rate = (gain / (state.age + offset).clamp(min=1)).maximum(least).clamp(max=1)
+    rate = (rate * (inputs.learning & (state.age >= start))).split(1, -1)
+    references = loudest = inputs.reference
+    if settings.own_microphones:
+        references = inputs.stand_ins.gather(-1, own_microphones.microphones_of(state.own, tables.tracks)[:, None])
+        loudest = references.gather(-1, inputs.balance.gather(-1, references).argmin(-1, keepdim=True))
 
     # z = u - C x, and what the present filters make of it.
     x = state.history[..., (DELAY - 1) * sensors :] * inputs.to_unit * tables.regressors_in_use
@@ -187,26 +197,27 @@ def step(
     z = inputs.u - predicted
     conjugate = z.conj().resolve_conj()[..., None, :]
     talkers = (conjugate.mT * state.filters).sum(-2).conj() * state.projection
-    powers = power_of(torch.cat([talkers, predicted.take_along_dim(inputs.reference, -1)], -1))
-    powers = powers * inputs.balance.take_along_dim(torch.cat([references, inputs.reference], -1), -1)
-    frame = Frame(
-        powers.mT[:, :-1], powers.mT[:, -1:], inputs.mixture, inputs.average, inputs.elapsed, settings.resolution
-    )
+    powers = power_of(torch.cat([talkers, predicted.take_along_dim(loudest, -1)], -1))
+    powers = powers * inputs.balance.gather(-1, loudest)
+    elapsed = (state.age * settings.period)[..., None]
+    frame = Frame(powers.mT[:, :-1], powers.mT[:, -1:], inputs.mixture, inputs.average, elapsed, settings.resolution)
     variance, mask, source = call_source_model(source_model, frame, state.source)
 
     # The Kalman filter on C: the talkers are its measurement noise.
     noise = inputs.least_noise.add(powers[..., :-1].sum(-1, keepdim=True), alpha=CAUSAL.noise_talkers)
     noise = noise + ((z * conjugate[..., 0, :]).real * inputs.residual_weights).sum(-1, keepdim=True)
-    error_scale = torch.minimum(state.error_scale * inputs.growth, inputs.prior)
+    error_scale = torch.minimum(state.error_scale * rate[rates.TAIL].exp()[..., None], inputs.prior)
     error_factor, error_scale, gain, innovation = tail.condition_on(state.error_factor, error_scale, x, noise)
     predictor = torch.addcmul(state.tail, (z / innovation)[..., None], gain.conj()[..., None, :])
 
     # One covariance a talker, weighted by 1 / variance, and one for the mixture.
     weights = torch.cat([variance.clamp(min=LEAST_VARIANCE).reciprocal(), inputs.compression], 1).mT[..., None, None]
+    take = rate[rates.DEMIXER]
+    keep = (1 - take).masked_fill(first, 0)
     news = torch.addcmul(
-        inputs.start * noise[..., None, None], (inputs.take * z)[..., None, :, None], conjugate[:, :, None]
+        inputs.start * noise[..., None, None], (take[..., None] * z)[..., None, :, None], conjugate[:, :, None]
     )
-    covariances = torch.addcmul(inputs.keep * state.covariances, weights, news)
+    covariances = torch.addcmul(keep[..., None, None, None] * state.covariances, weights, news)
     beside = torch.cat([covariances[:, :1], covariances, covariances[:, -1:]], 1)
     covariances = torch.addcmul(covariances, inputs.smoothing, beside.diff(2, 1))
     filters, steering = demixer.project(state.filters, covariances, tables.loading._replace(added=inputs.loading))
@@ -217,18 +228,14 @@ def step(
     y = ((conjugate.mT * filters).sum(-2).conj() * projection[..., 0, :]).mT
     y = y * (torch.where(inputs.adapting, scale * mask, scale) if settings.post_filter else scale)
 
-    own = state.own
-    if settings.own_microphones:
-        judged = filters.detach()[:, tables.judged_bins], covariances.detach()[:, tables.judged_bins, -1]
-        own = own_microphones.choose(own, *judged, inputs.judging)
-    tracks = own_microphones.renumbering(own)
-    agreement, order = tables.aligner(state.agreement, frame.talkers, frame.average, inputs.age, tracks)
-    order = torch.where(inputs.sounding[:, None, None], order, tables.aligner.in_order)
+    state, tracks = _follow_talkers(inputs, state, filters, projection[..., 0, :], covariances, rate, settings, tables)
+    agreeing, aligning = rate[rates.AGREEMENT], rate[rates.ALIGNMENT]
+    agreement, order = tables.aligner(state.agreement, frame.talkers, frame.average, agreeing, aligning, tracks)
     demixing = torch.cat([filters, projection], -2).take_along_dim(order[:, :, None, :-1], -1)
-    filters, projection, agreement, source, own = where_rows(
-        inputs.sounding,
-        (demixing[..., :-1, :], demixing[..., -1, :], agreement, source, own.take_along_dim(tracks, -1)),
-        (state.filters, state.projection, state.agreement, state.source, state.own),
+    filters, projection, source = where_rows(
+        inputs.sounding[:, 0],
+        (demixing[..., :-1, :], demixing[..., -1, :], source),
+        (state.filters, state.projection, state.source),
     )
     return y, state._replace(
         history=torch.cat([inputs.spectra, state.history[..., :-sensors]], -1),
@@ -240,8 +247,35 @@ def step(
         projection=projection,
         agreement=agreement,
         source=source,
-        own=own,
     )
+
+
+def _follow_talkers(
+    inputs: FrameInputs,
+    state: RoomState,
+    filters: Tensor,
+    projection: Tensor,
+    covariances: Tensor,
+    rate: tuple[Tensor, ...],
+    settings: Settings,
+    tables: Tables,
+) -> tuple[RoomState, Tensor]:
+    """Who has which microphone and place, and the next age. Also returns the order that the tracks should take."""
+    age = state.age + inputs.sounding
+    if settings.sources == 1:
+        return state._replace(age=age), tables.exchanges
+    filters, projection, mixture = filters.detach(), projection.detach(), covariances.detach()[:, :, -1]
+    now = (each[:, tables.place_bins] for each in (filters, projection, mixture))
+    known = places.Places(state.anchor, state.presence, state.usual_leak)
+    known, jumped, moves = places.watch(known, *now, rate[rates.ANCHOR], rate[rates.USUAL_LEAK])
+    own = state.own
+    if settings.own_microphones:
+        own = own_microphones.choose(own, filters[:, tables.own_bins], mixture[:, tables.own_bins], inputs.judging)
+        by_place = (own.amax(-1) == COMMON)[:, None, None]
+        moves = torch.where(by_place, moves, own_microphones.misplaced(own, tables.tracks))
+    tracks = tables.exchanges[(moves & inputs.adapting).flatten(1).max(-1).indices]  # the first, or else (0, 0)
+    age = age.masked_fill(jumped & inputs.adapting[:, 0], round(CAUSAL.age_after_jump / settings.period))
+    return state._replace(age=age, own=own.gather(-1, tracks[:, :-1]), **known._asdict()), tracks
 
 
 def call_source_model(source_model: SourceModel, frame: Frame, state: Any) -> tuple[Tensor, Tensor, Any]:

@@ -1,5 +1,6 @@
 """How values that differ by bin lie in memory, so that a kernel finds `TILE` neighbouring bins side by side."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,6 +20,13 @@ def from_tiles(tiles: Tensor) -> Tensor:
     """Back to (batch, bins, entries)."""
     values = torch.complex(*tiles.unbind(-2)) if tiles.ndim == 5 else tiles
     return values.movedim(-1, 2).flatten(1, 2)
+
+
+def tiles_in(band: tuple[float, float], bins: int, resolution: float) -> tuple[int, int]:
+    """The first and the end of those that cover `band`, in Hz. If it lies above them all, the last one."""
+    low, high = (hertz / resolution / TILE for hertz in band)
+    end = min(math.ceil(high), bins // TILE)
+    return min(int(low), end - 1), end
 
 
 def empty_spectra(shape: Sequence[int], dtype: torch.dtype) -> Tensor:

@@ -8,19 +8,20 @@ from torchbss.core.jit.compiling import routine, summing
 from torchbss.core.jit.lanes import complexes, reals, total, zero
 from torchbss.room.alignment import Bands
 from torchbss.room.kernel.demixer import triangle
+from torchbss.room.rates import AGREEMENT, ALIGNMENT
 from torchbss.room.settings import CAUSAL, Settings
 from torchbss.room.state import RoomState
 
 
 @routine
-def misaligned(powers: np.ndarray, state: RoomState, settings: Settings, bands: Bands, work: np.ndarray) -> Any:
+def misaligned(powers: np.ndarray, state: RoomState, sources: int, rates: np.ndarray, bands: Bands, work: Any) -> Any:
     """Two talkers who should be exchanged, or twice 0, and in which row of `bands.moved`.
 
     `powers` holds the rows of a `Frame`. `work` has room for a number a pair of bands, and a band and talker.
     """
-    sources, count, age = settings.sources, bands.moved.shape[1], state.age[0]
-    _track_shares(powers, state.agreement, settings, age, bands.of_tile, work)
-    if age * settings.period < CAUSAL.agreement_memory:
+    count = bands.moved.shape[1]
+    _track_shares(powers, state.agreement, sources, rates[AGREEMENT], bands.of_tile, work)
+    if rates[ALIGNMENT] == 0:
         return 0, 0, 0
     covariance, paired = state.agreement[1:], work
     lowest, first, second, chosen = -CAUSAL.swap_margin, 0, 0, 0
@@ -55,11 +56,9 @@ def weighted_sum(weights: np.ndarray, values: np.ndarray) -> float:
 
 @routine
 def _track_shares(
-    powers: np.ndarray, agreement: np.ndarray, settings: Settings, age: float, of_tile: np.ndarray, change: np.ndarray
+    powers: np.ndarray, agreement: np.ndarray, sources: int, rate: float, of_tile: np.ndarray, change: np.ndarray
 ) -> None:
-    sources, size = settings.sources, agreement.shape[1]
-    rate = min(1.0, max(2 / (age + CAUSAL.agreement_offset), settings.period / CAUSAL.agreement_memory))
-    start = 0
+    size, start = agreement.shape[1], 0
     for band in range(size // sources):
         end = start
         while end < len(of_tile) and of_tile[end] == band:

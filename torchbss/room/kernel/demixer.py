@@ -43,12 +43,6 @@ def accumulate(covariance: Any, news: Any, entries: int, keep: float, weight: An
         covariance[i] = keep * covariance[i] + share * news[i]
 
 
-@inlined
-def kept_share(age: float, most: float) -> float:
-    """Of a covariance, from one frame to the next."""
-    return min(most, 1 - CAUSAL.forgetting_gain / (age + CAUSAL.forgetting_gain + CAUSAL.forgetting_offset))
-
-
 @routine
 def smooth_over_bins(covariances: np.ndarray, elapsed: float, row: np.ndarray) -> None:
     """Mix each bin of the tiles `covariances` with its neighbours. `row` has room for the bins and two more."""

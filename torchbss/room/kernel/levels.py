@@ -7,17 +7,18 @@ import numpy as np
 
 from torchbss.core.jit.compiling import routine
 from torchbss.core.jit.lanes import LANES, abs2, complexes, from_pairs, reals, total, zero
+from torchbss.room.kernel.own_microphones import any_own
 from torchbss.room.own_microphones import COMMON
 from torchbss.room.settings import CAUSAL, LEVEL_BANDWIDTH, SILENCE, Settings
 from torchbss.room.state import RoomState
 
-LEVEL, LOUDNESS, REFERENCE, LIMITING, ACTIVE_SENSORS, SUMMARY_SIZE = range(6)
+LEVEL, LOUDNESS, REFERENCE, LOUDEST, LIMITING, ACTIVE_SENSORS, SUMMARY_SIZE = range(7)
 
 
 @routine
-def level_rate(age: float, period: float) -> float:
+def level_rate(heard: float, period: float) -> float:
     """The share of a frame in the running means."""
-    return max(1 / (age + 1), min(1.0, period / CAUSAL.level_memory))
+    return max(1 / (heard + 1), min(1.0, period / CAUSAL.level_memory))
 
 
 @routine
@@ -36,11 +37,11 @@ def track_levels(u: np.ndarray, state: RoomState, settings: Settings, work: Any)
 
     lively = state.lively[0]
     if overall > (CAUSAL.leap + CAUSAL.leap_growth * lively) * usual and lively < CAUSAL.opening / settings.period:
-        state.age[0], state.lively[0], state.own[:] = 0, 0, COMMON
+        state.heard[0], state.lively[0] = 0, 0
     elif overall > CAUSAL.lively * usual or usual > CAUSAL.lively * overall:
         state.lively[0] += 1
-    limiting = min(1.0, CAUSAL.loudest_frame * usual / overall) if state.age[0] > 0 else 1.0
-    rate, usual = level_rate(state.age[0], settings.period), 0.0
+    limiting = min(1.0, CAUSAL.loudest_frame * usual / overall) if state.heard[0] > 0 else 1.0
+    rate, usual = level_rate(state.heard[0], settings.period), 0.0
     for i in range(sensors):
         running[i] += rate * (limiting * by_sensor[i] - running[i])
         usual += running[i] / sensors
@@ -81,9 +82,7 @@ def _choose_sensors(u: np.ndarray, now: np.ndarray, state: RoomState, settings: 
         left_out[i], count = now[i] < loudest and (gain < CAUSAL.faint_sensor or not active), count + active
         if not left_out[i] and (reference < 0 or i == settings.reference):
             reference = i
-    for k in range(settings.sources):
-        own = int(state.own[k])
-        work.references[k] = reference if own == COMMON or left_out[own] else own
+    _choose_references(reference, state, work)
     useful = 0
     for i in range(len(now)):
         for j in range(len(now)):
@@ -93,6 +92,18 @@ def _choose_sensors(u: np.ndarray, now: np.ndarray, state: RoomState, settings: 
     for i in range(len(now)):
         left_out[i] &= useful >= settings.sources
     return reference, count
+
+
+@routine
+def _choose_references(reference: int, state: RoomState, work: Any) -> None:
+    """The microphone at which each talker comes out, and the loudest of those."""
+    loudest = -1
+    for k in range(len(state.own)):
+        wanted = int(state.own[k]) if state.own[k] != COMMON else k if any_own(state.own) else reference
+        work.references[k] = chosen = reference if work.left_out[wanted] else wanted
+        if loudest < 0 or state.sensor_power[chosen] > state.sensor_power[loudest]:
+            loudest = chosen
+    work.summary[LOUDEST] = loudest
 
 
 @routine

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from torchbss.core.jit.compiling import routine
-from torchbss.core.jit.lanes import abs2, complexes, imag, real, scratch, total, zero
+from torchbss.core.jit.lane_math import sqrt
+from torchbss.core.jit.lanes import LANES, abs2, complexes, imag, real, reals, scratch, total, zero
 from torchbss.room.kernel.demixer import multiply_loaded, triangle
 from torchbss.room.own_microphones import COMMON
-from torchbss.room.settings import CAUSAL, Settings
+from torchbss.room.settings import CAUSAL, LEAST_VARIANCE, Settings
 from torchbss.room.state import RoomState
 
 
@@ -28,22 +29,33 @@ def choose(state: RoomState, settings: Settings, tiles: Any, levels: np.ndarray)
         for m in range(2, sensors):
             if levels[m] > levels[other]:
                 best, other = (m, best) if levels[m] > levels[best] else (best, m)
-        power = _summed(state.covariances, mixture, best, best, tiles)
-        if levels[best] > CAUSAL.own_share * power:
-            shared = _summed(state.covariances, mixture, max(best, other), min(best, other), tiles) ** 2
-            apart = shared < CAUSAL.own_coherence * power * _summed(state.covariances, mixture, other, other, tiles)
-            clear = apart and levels[best] > CAUSAL.own_lead * levels[other]
+        power, coherence = _power_and_coherence(state.covariances, mixture, best, other, tiles)
+        if not coherence < CAUSAL.own_most_coherence:
+            state.own[k] = COMMON
+        elif levels[best] > CAUSAL.own_share * power:
+            clear = coherence < CAUSAL.own_coherence and levels[best] > CAUSAL.own_lead * levels[other]
             kept = best == state.own[k] and levels[best] > CAUSAL.own_least_lead * levels[other]
             state.own[k] = best if clear or kept else COMMON
 
 
 @routine
-def _summed(covariances: np.ndarray, first: int, row: int, column: int, tiles: Any) -> float:
-    """The magnitude of one entry's sum over the range of `tiles`."""
-    entry = zero(complexes(covariances))
+def _power_and_coherence(covariances: np.ndarray, first: int, m: int, n: int, tiles: Any) -> tuple[float, float]:
+    """Over the range of `tiles`: the summed power of microphone m, and the magnitude of its mean coherence with n."""
+    power, coherence = zero(reals(covariances)), zero(complexes(covariances))
     for tile in range(tiles[0], tiles[1]):
-        entry += complexes(covariances, tile, first)[triangle(row) + column]
-    return abs(complex(total(real(entry)), total(imag(entry))))
+        entries = complexes(covariances, tile, first)
+        at_m, at_n = real(entries[triangle(m) + m]), real(entries[triangle(n) + n])
+        power += at_m
+        coherence += entries[triangle(max(m, n)) + min(m, n)] * (1 / sqrt(at_m * at_n + LEAST_VARIANCE**2))
+    return total(power), abs(complex(total(real(coherence)), total(imag(coherence)))) / ((tiles[1] - tiles[0]) * LANES)
+
+
+@routine
+def any_own(own: np.ndarray) -> bool:
+    found = False
+    for k in range(len(own)):
+        found |= own[k] != COMMON
+    return found
 
 
 @routine

@@ -17,12 +17,13 @@ from torchbss.room.kernel import stft
 from torchbss.room.kernel.levels import SUMMARY_SIZE
 from torchbss.room.kernel.step import Work, adapt, observe
 from torchbss.room.models.protocol import Frame, SourceModel
-from torchbss.room.own_microphones import judged_tiles
-from torchbss.room.settings import Settings
+from torchbss.room.rates import schedules_for
+from torchbss.room.settings import CAUSAL, Settings
 from torchbss.room.state import RoomState
 from torchbss.room.step import call_source_model
 from torchbss.room.stft import bins_for
 from torchbss.room.tail import taps_by_tile
+from torchbss.room.tiles import tiles_in
 
 # By frame loop, precision and number of weights, which fix the types of its arguments. Finding one takes milliseconds.
 _ENTRIES: dict[tuple[Any, ...], Callable[..., None]] = {}
@@ -31,11 +32,13 @@ _ENTRIES: dict[tuple[Any, ...], Callable[..., None]] = {}
 def work_for(settings: Settings, hop: int, dtype: np.dtype) -> Work:
     sensors, sources, bins, zeros = settings.sensors, settings.sources, bins_for(hop), partial(aligned, dtype)
     bands = bands_for(bins, settings.resolution)
-    count = bands.moved.shape[1]
+    count, schedules = bands.moved.shape[1], schedules_for(settings)
     return Work(
         taps=taps_by_tile(bins, settings),
         bands=bands,
-        judged_tiles=judged_tiles(bins, settings.resolution),
+        own_tiles=tiles_in(CAUSAL.own_band, bins, settings.resolution),
+        place_tiles=tiles_in(CAUSAL.place_band, bins, settings.resolution),
+        schedules=schedules,
         first_filters=initial_filters(sensors, sources, torch.from_numpy(zeros(1))).T.contiguous().numpy(),
         block=stft.block_for(sensors, sources, hop, dtype),
         powers=zeros(sources + 3, bins),
@@ -48,6 +51,8 @@ def work_for(settings: Settings, hop: int, dtype: np.dtype) -> Work:
         references=np.empty(sources, np.int64),
         exchanges=np.empty((2, 3), np.int64),
         summary=np.empty(SUMMARY_SIZE),
+        rates=np.empty(schedules.shape[1]),
+        leaks=np.empty((sources, sources)),
         row=zeros(bins + 2),
         sums=zeros(count * max(count, sensors)),
     )

@@ -22,9 +22,10 @@ from torchbss.core.jit.lanes import (
 )
 from torchbss.room.alignment import Bands
 from torchbss.room.demixer import BARRIER
-from torchbss.room.kernel import demixer, own_microphones, stft, tail
+from torchbss.room.kernel import demixer, own_microphones, places, stft, tail
 from torchbss.room.kernel.alignment import exchange, misaligned
-from torchbss.room.kernel.levels import ACTIVE_SENSORS, LEVEL, LIMITING, LOUDNESS, REFERENCE, track_levels
+from torchbss.room.kernel.levels import ACTIVE_SENSORS, LEVEL, LIMITING, LOUDEST, LOUDNESS, REFERENCE, track_levels
+from torchbss.room.rates import DEMIXER, TAIL
 from torchbss.room.settings import CAUSAL, DELAY, EMPTY_BIN, LEAST_VARIANCE, Settings
 from torchbss.room.state import RoomState
 
@@ -34,7 +35,9 @@ class Work(NamedTuple):
 
     taps: np.ndarray  # (tiles,)
     bands: Bands
-    judged_tiles: tuple[int, int]
+    own_tiles: tuple[int, int]
+    place_tiles: tuple[int, int]
+    schedules: np.ndarray
     first_filters: np.ndarray  # (sources, sensors), complex
     block: stft.Block
     powers: np.ndarray  # (sources + 3, bins): the talkers, tail, mixture and average of a `Frame`
@@ -46,7 +49,9 @@ class Work(NamedTuple):
     left_out: np.ndarray  # (sensors,), boolean
     references: np.ndarray  # (sources,): the microphone at which each talker comes out
     exchanges: np.ndarray  # (2, 3): the arguments of the two calls of `exchange` that ended the frame
-    summary: np.ndarray  # at LEVEL, LOUDNESS, REFERENCE, LIMITING and ACTIVE_SENSORS
+    summary: np.ndarray  # at LEVEL, LOUDNESS, REFERENCE, LOUDEST, LIMITING and ACTIVE_SENSORS
+    rates: np.ndarray  # of the parts in `schedules`
+    leaks: np.ndarray  # (sources, sources): for `places.watch`
     row: np.ndarray  # for `smooth_over_bins`
     sums: np.ndarray  # for `misaligned` and `own_microphones.choose`
 
@@ -73,6 +78,13 @@ def _fit_first_filters(state: RoomState, settings: Settings, work: Work) -> None
             complexes(state.projection, tile)[k] = 1 / math.sqrt(at_reference)
 
 
+@routine
+def _fill_rates(age: float, schedules: np.ndarray, rates: np.ndarray) -> None:
+    for part in range(len(rates)):
+        gain, offset, least, start = schedules[0, part], schedules[1, part], schedules[2, part], schedules[3, part]
+        rates[part] = min(1.0, max(least, gain / max(1.0, age + offset))) * (age >= start)
+
+
 @lean_kernel
 def observe(t: int, state: RoomState, settings: Settings, work: Work) -> bool:
     """Fill `work.powers` from frame `t` of the block, which may be scaled in place. False ends a silent frame."""
@@ -83,11 +95,13 @@ def observe(t: int, state: RoomState, settings: Settings, work: Work) -> bool:
         for tile in range(tiles):
             _remember(u, state.history, tile)
         return False
-    if state.age[0] == 0:
+    if state.heard[0] == 0:
+        state.age[0], state.presence[0] = 0, 0
         _fit_first_filters(state, settings, work)
+    _fill_rates(state.age[0], work.schedules, work.rates)
     mode = flush_denormals()
-    regressors, level, reference = sensors * settings.taps, work.summary[LEVEL], int(work.summary[REFERENCE])
-    at_reference, powers = work.balance[reference] / level, work.powers
+    regressors, level, loudest = sensors * settings.taps, work.summary[LEVEL], int(work.summary[LOUDEST])
+    to_unit, powers = work.balance[loudest] / level, work.powers
     for tile in range(tiles):
         x, z = complexes(state.history, tile, (DELAY - 1) * sensors), complexes(work.residual, tile)
         residual, talkers = zero(reals(powers)), zero(reals(powers))
@@ -96,11 +110,11 @@ def observe(t: int, state: RoomState, settings: Settings, work: Work) -> bool:
             predicted = tail.dot(complexes(state.tail, tile, m * regressors), x, used)
             z[m] = from_pairs(complexes(u, m)[tile]) - predicted
             residual += abs2(z[m]) * work.balance[m]
-            if m == reference:
-                reals(powers, sources)[tile] = abs2(predicted) * at_reference
+            if m == loudest:
+                reals(powers, sources)[tile] = abs2(predicted) * to_unit
         for k in range(sources):
             y = demixer.inner(complexes(state.filters, tile, k * sensors), z, sensors)
-            power = abs2(y * complexes(state.projection, tile)[k]) * (work.balance[work.references[k]] / level)
+            power = abs2(y * complexes(state.projection, tile)[k]) * to_unit
             reals(powers, k)[tile] = power
             talkers += power
         mixture = reals(powers, sources + 1)[tile] * (1 / level)
@@ -126,12 +140,13 @@ def _adapt_tail(u: np.ndarray, state: RoomState, settings: Settings, work: Work)
     """Update C, and fill `work.left`."""
     sensors, regressors = settings.sensors, settings.sensors * settings.taps
     gain, prior = scratch(complexes(work.residual), regressors), scratch(reals(work.noise), regressors)
+    growth = math.exp(work.rates[TAIL])
     fill_tail_prior(settings, work.balance, prior)
     for tile in range(len(state.history)):
         x, z = complexes(state.history, tile, (DELAY - 1) * sensors), complexes(work.residual, tile)
         factor, scale = complexes(state.error_factor, tile), reals(state.error_scale, tile)
         noise, used = reals(work.noise)[tile], sensors * work.taps[tile]
-        inverse = tail.condition_on(factor, scale, x, used, noise, prior, settings.growth, gain)
+        inverse = tail.condition_on(factor, scale, x, used, noise, prior, growth, gain)
         for m in range(sensors):
             row, step = complexes(state.tail, tile, m * regressors), z[m] * inverse
             for i in range(used):
@@ -142,10 +157,10 @@ def _adapt_tail(u: np.ndarray, state: RoomState, settings: Settings, work: Work)
 
 @routine
 def _adapt_covariances(state: RoomState, settings: Settings, work: Work) -> None:
-    sensors, sources, age, level = settings.sensors, settings.sources, state.age[0], work.summary[LEVEL]
+    sensors, sources, first, level = settings.sensors, settings.sources, state.heard[0] == 0, work.summary[LEVEL]
     entries, unit = demixer.triangle(sensors), 1 / math.sqrt(level)
     z, news = scratch(complexes(work.residual), sensors), scratch(complexes(work.residual), entries)
-    keep = demixer.kept_share(age, settings.keep)
+    keep = 1 - work.rates[DEMIXER]
     compression = zero(reals(work.noise)) + work.summary[LOUDNESS] ** -CAUSAL.mixture_compression
     for tile in range(len(state.history)):
         for m in range(sensors):
@@ -154,7 +169,7 @@ def _adapt_covariances(state: RoomState, settings: Settings, work: Work) -> None
         for k in range(sources + 1):
             weight = 1 / maximum(reals(work.results, 0, k)[tile], LEAST_VARIANCE) if k < sources else compression
             covariance = complexes(state.covariances, tile, k * entries)
-            if age == 0:
+            if first:
                 for i in range(entries):
                     covariance[i] = 0.0
                 start = weight * reals(work.noise)[tile] * (1 / level)
@@ -211,10 +226,21 @@ def bar_sensors(covariances: Any, sensors: int, sources: int, left_out: np.ndarr
 
 
 @routine
-def _reorder(state: RoomState, settings: Settings, work: Work) -> None:
-    """Mend a range of swapped bands, then move a talker to the track of their own microphone."""
-    made, (k, j) = work.exchanges, own_microphones.renumbering(state.own)
-    made[0, 0], made[0, 1], made[0, 2] = misaligned(work.powers, state, settings, work.bands, work.sums)
+def _follow_talkers(state: RoomState, settings: Settings, work: Work) -> tuple[bool, int, int]:
+    """Who has which microphone and place. Returns whether a talker has jumped, and two tracks to exchange."""
+    jumped, k, j = places.watch(state, settings, work)
+    if settings.own_microphones and work.summary[LOUDNESS] > 1 + CAUSAL.mixture_floor and state.heard[0] > 0:
+        own_microphones.choose(state, settings, work.own_tiles, work.sums[: settings.sensors])
+    if own_microphones.any_own(state.own):
+        k, j = own_microphones.renumbering(state.own)
+    return jumped, k, j
+
+
+@routine
+def _reorder(k: int, j: int, state: RoomState, settings: Settings, work: Work) -> None:
+    """Mend a range of swapped bands, then exchange the tracks k and j."""
+    made, sources = work.exchanges, settings.sources
+    made[0, 0], made[0, 1], made[0, 2] = misaligned(work.powers, state, sources, work.rates, work.bands, work.sums)
     made[1, 0], made[1, 1], made[1, 2] = k, j, len(work.bands.moved) - 1
     state.own[k], state.own[j] = state.own[j], state.own[k]
     for i in range(len(made)):
@@ -223,7 +249,7 @@ def _reorder(state: RoomState, settings: Settings, work: Work) -> None:
 
 @routine
 def is_adapting(state: RoomState, settings: Settings, work: Work) -> bool:
-    return work.summary[ACTIVE_SENSORS] >= settings.sources or state.age[0] == 0
+    return work.summary[ACTIVE_SENSORS] >= settings.sources or state.heard[0] == 0
 
 
 @lean_kernel
@@ -233,12 +259,11 @@ def adapt(t: int, state: RoomState, settings: Settings, work: Work) -> None:
     adapting = is_adapting(state, settings, work)
     if adapting:
         _adapt_covariances(state, settings, work)
-        demixer.smooth_over_bins(state.covariances, state.age[0] * settings.period, work.row)
+        demixer.smooth_over_bins(state.covariances, state.heard[0] * settings.period, work.row)
     _adapt_tail(u, state, settings, work)
     _demix(y, state, settings, work, settings.post_filter and adapting)
-    is_loud = work.summary[LOUDNESS] > 1 + CAUSAL.mixture_floor
-    if settings.own_microphones and adapting and is_loud and state.age[0] * settings.period >= CAUSAL.own_age:
-        own_microphones.choose(state, settings, work.judged_tiles, work.sums[: settings.sensors])
-    _reorder(state, settings, work)
-    state.age[0] += 1
+    jumped, k, j = _follow_talkers(state, settings, work) if adapting and settings.sources > 1 else (False, 0, 0)
+    _reorder(k, j, state, settings, work)
+    state.age[0] = round(CAUSAL.age_after_jump / settings.period) if jumped else state.age[0] + 1
+    state.heard[0] += 1
     restore_mode(mode)

@@ -17,7 +17,7 @@ def track_levels_backward(
 ) -> None:
     """`u` is the frame as it came in. `u_bar` turns from the bar of the limited frame into that of `u`."""
     sensors, tiles, level = settings.sensors, len(state.history), work.summary[LEVEL]
-    rate, limiting = level_rate(state.age[0], settings.period), work.summary[LIMITING]
+    rate, limiting = level_rate(state.heard[0], settings.period), work.summary[LIMITING]
     mixture, average = reals(work.powers, settings.sources + 1), reals(work.powers, settings.sources + 2)
     mixture_bar = reals(work_bar.powers, settings.sources + 1)
     relative_bar, average_bar = reals(work_bar.powers, settings.sources + 2), reals(bar.average)

@@ -27,8 +27,9 @@ from torchbss.room.kernel.backward.algebra import along, clear, positive
 from torchbss.room.kernel.backward.demixer import project_backward
 from torchbss.room.kernel.backward.levels import track_levels_backward
 from torchbss.room.kernel.backward.tail import adapt_tail_backward
-from torchbss.room.kernel.levels import LEVEL, LIMITING, LOUDNESS, REFERENCE
+from torchbss.room.kernel.levels import LEVEL, LIMITING, LOUDEST, LOUDNESS, REFERENCE
 from torchbss.room.kernel.step import Work, bar_sensors, is_adapting
+from torchbss.room.rates import DEMIXER
 from torchbss.room.settings import CAUSAL, DELAY, LEAST_VARIANCE, Settings
 from torchbss.room.state import RoomState
 
@@ -51,8 +52,8 @@ def demixer_backward(
     _output_backward(t, after, settings, work, bar, work_bar, settings.post_filter and adapting)
     _project_backward(before, after, settings, work, bar)
     if adapting:
-        demixer.smooth_over_bins(bar.covariances, before.age[0] * settings.period, work.row)  # it is its own adjoint
-        _covariances_backward(before.age[0], settings, work, bar, work_bar)
+        demixer.smooth_over_bins(bar.covariances, before.heard[0] * settings.period, work.row)  # its own adjoint
+        _covariances_backward(before.heard[0] == 0, settings, work, bar, work_bar)
     restore_mode(mode)
 
 
@@ -108,11 +109,11 @@ def _twin(tiles: np.ndarray, pair: tuple[int, int]) -> Any:
 
 
 @routine
-def _covariances_backward(age: float, settings: Settings, work: Work, bar: RoomState, work_bar: Work) -> None:
+def _covariances_backward(first: bool, settings: Settings, work: Work, bar: RoomState, work_bar: Work) -> None:
     sensors, sources, level = settings.sensors, settings.sources, work.summary[LEVEL]
     entries, unit, like = demixer.triangle(sensors), 1 / math.sqrt(level), complexes(work.residual)
     z, news, news_bar = scratch(like, sensors), scratch(like, entries), scratch(like, entries)
-    keep, nothing = demixer.kept_share(age, settings.keep), zero(reals(work.noise))
+    keep, nothing = 1 - work.rates[DEMIXER], zero(reals(work.noise))
     compression = nothing + work.summary[LOUDNESS] ** -CAUSAL.mixture_compression
     weights_bar, compression_bar = nothing, nothing
     for tile in range(len(bar.covariances)):
@@ -133,7 +134,7 @@ def _covariances_backward(age: float, settings: Settings, work: Work, bar: RoomS
                 weight_bar += share * along(covariance_bar[i], news[i])
                 news_bar[i] += share * covariance_bar[i]
                 covariance_bar[i] *= keep
-            if age == 0:
+            if first:
                 start = weight * reals(work.noise)[tile] * (1 / level)
                 for m in range(sensors):
                     start_bar = real(covariance_bar[demixer.triangle(m) + m]) * start * (1 / work.balance[m])
@@ -152,30 +153,30 @@ def _covariances_backward(age: float, settings: Settings, work: Work, bar: RoomS
                 z_bar[j] += conj(news_bar[demixer.triangle(i) + j]) * z[i] * unit
     work_bar.summary[LEVEL] -= total(weights_bar)
     work_bar.summary[LOUDNESS] -= CAUSAL.mixture_compression * total(compression_bar)
-    if age == 0:
+    if first:
         clear(bar.covariances)
 
 
 @lean_kernel
 def talkers_backward(before: RoomState, settings: Settings, work: Work, bar: RoomState, work_bar: Work) -> None:
     """From the bar of the talkers' powers to those of the filters that gave them."""
-    sensors, level, mode = settings.sensors, work.summary[LEVEL], flush_denormals()
+    sensors, loudest, mode = settings.sensors, int(work.summary[LOUDEST]), flush_denormals()
+    to_unit, powers_bar = work.balance[loudest] / work.summary[LEVEL], zero(reals(work.powers))
     for k in range(settings.sources):
-        at_reference, powers_bar = work.balance[work.references[k]] / level, zero(reals(work.powers))
         for tile in range(len(before.filters)):
             z, z_bar = complexes(work.residual, tile), complexes(work_bar.residual, tile)
             w, w_bar = complexes(before.filters, tile, k * sensors), complexes(bar.filters, tile, k * sensors)
             y, projection = demixer.inner(w, z, sensors), complexes(before.projection, tile)[k]
             power_bar = reals(work_bar.powers, k)[tile]
             powers_bar += power_bar * reals(work.powers, k)[tile]
-            pull = y * projection * (2 * at_reference) * power_bar
+            pull = y * projection * (2 * to_unit) * power_bar
             complexes(bar.projection, tile)[k], y_bar = pull * conj(y), pull * conj(projection)
             for m in range(sensors):
                 w_bar[m] += conj(y_bar) * z[m]
                 z_bar[m] += y_bar * w[m]
-        work_bar.balance[work.references[k]] += total(powers_bar)
-        work_bar.summary[LEVEL] -= total(powers_bar)
-    if before.age[0] == 0:
+    work_bar.balance[loudest] += total(powers_bar)
+    work_bar.summary[LEVEL] -= total(powers_bar)
+    if before.heard[0] == 0:
         _first_filters_backward(before, settings, work, bar, work_bar)
     restore_mode(mode)
 
@@ -237,8 +238,8 @@ def input_backward(
 ) -> None:
     """From the bars of z = u - C x and of the levels to that of frame `t`, which came in as `u`."""
     mode, sensors, u_bar = flush_denormals(), settings.sensors, work_bar.block.inputs[t]
-    size, reference = sensors * settings.taps, int(work.summary[REFERENCE])
-    at_reference, powers_bar = work.balance[reference] / work.summary[LEVEL], zero(reals(work.powers))
+    size, loudest = sensors * settings.taps, int(work.summary[LOUDEST])
+    to_unit, powers_bar = work.balance[loudest] / work.summary[LEVEL], zero(reals(work.powers))
     for tile in range(len(before.history)):
         past, power_bar = np.int64((DELAY - 1) * sensors), reals(work_bar.powers, settings.sources)[tile]
         x, x_bar = complexes(before.history, tile, past), complexes(bar.history, tile, past)
@@ -249,12 +250,12 @@ def input_backward(
             z_bar = complexes(work_bar.residual, tile)[m]
             complexes(u_bar, m)[tile] += to_pairs(z_bar)
             predicted_bar = 0 - z_bar
-            if m == reference:
-                predicted_bar += tail.dot(row, x, used) * (2 * at_reference) * power_bar
+            if m == loudest:
+                predicted_bar += tail.dot(row, x, used) * (2 * to_unit) * power_bar
             for i in range(used):
                 row_bar[i] = multiply_add(conj(x[i]), predicted_bar, row_bar[i])
                 x_bar[i] = multiply_add(conj(row[i]), predicted_bar, x_bar[i])
-    work_bar.balance[reference] += total(powers_bar)
+    work_bar.balance[loudest] += total(powers_bar)
     work_bar.summary[LEVEL] -= total(powers_bar)
     track_levels_backward(u, u_bar, before, settings, work, bar, work_bar)
     restore_mode(mode)

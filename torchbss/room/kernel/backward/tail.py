@@ -1,5 +1,7 @@
 """The gradient of the tail predictor's update."""
 
+import math
+
 import numpy as np
 
 from torchbss.core.jit.compiling import routine
@@ -7,6 +9,7 @@ from torchbss.core.jit.lanes import abs2, complexes, conj, minimum, multiply_add
 from torchbss.room.kernel.backward.algebra import along, positive
 from torchbss.room.kernel.demixer import inner, triangle
 from torchbss.room.kernel.step import Work, fill_tail_prior
+from torchbss.room.rates import TAIL
 from torchbss.room.settings import DELAY, Settings
 from torchbss.room.state import RoomState
 
@@ -18,6 +21,7 @@ def adapt_tail_backward(before: RoomState, settings: Settings, work: Work, bar: 
     like, real_like = complexes(work.residual), reals(work.noise)
     f, gain, gain_bar = scratch(like, size), scratch(like, size), scratch(like, size)
     prior, d, alphas = scratch(real_like, size), scratch(real_like, size), scratch(real_like, size + 1)
+    growth = math.exp(work.rates[TAIL])
     fill_tail_prior(settings, work.balance, prior)
     for tile in range(len(before.history)):
         used, past = sensors * work.taps[tile], np.int64((DELAY - 1) * sensors)
@@ -27,7 +31,7 @@ def adapt_tail_backward(before: RoomState, settings: Settings, work: Work, bar: 
         alphas[0] = reals(work.noise)[tile]
         for j in range(used):
             column = factor + triangle(j - 1)
-            f[j], d[j] = x[j] + inner(column, x, j), minimum(scale[j] * settings.growth, prior[j])
+            f[j], d[j] = x[j] + inner(column, x, j), minimum(scale[j] * growth, prior[j])
             alphas[j + 1], gain[j], gain_bar[j] = alphas[j] + d[j] * abs2(f[j]), d[j] * f[j], zero(like)
             for i in range(j):
                 gain[i] = multiply_add(column[i], gain[j], gain[i])

@@ -27,8 +27,9 @@ _OF_A_FRAME = (
     "references",
     "exchanges",
     "summary",
+    "rates",
 )
-_BEFORE, _AFTER = ("age", "filters", "projection"), ("filters", "projection", "covariances")
+_BEFORE, _AFTER = ("age", "heard", "filters", "projection"), ("filters", "projection", "covariances")
 _BEFORE_THE_TAIL = "sensor_power", "history", "tail", "error_factor", "error_scale"
 
 
