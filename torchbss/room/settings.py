@@ -55,7 +55,7 @@ class CausalTuning(NamedTuple):
     anchor_memory: float = 2.4  # seconds
     leak_memory: float = 4.8  # seconds
     least_leak: float = 3e-3  # a floor under that ratio
-    least_presence: float = 0.24  # a weaker track may be empty, and then has no place
+    least_presence: float = 0.34  # a weaker track may be empty, and then has no place
     jump_leak: float = 0.8  # a leak this far over the usual one is a jump,
     age_after_jump: float = 0.25  # and sets the demixer's age back to so many seconds
     place_leak: float = -1.85  # a track is moved to another place if it leaks less than this from there,

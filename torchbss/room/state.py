@@ -118,7 +118,7 @@ def pack(state: RoomState) -> RoomState:
         tail=to_tiles(state.tail),
         error_factor=to_tiles(_lower(state.error_factor.mT, -1)),
         error_scale=to_tiles(state.error_scale),
-        covariances=to_tiles(_lower(state.covariances, 0)),
+        covariances=to_tiles(_lower(state.covariances + state.covariances.mH, 0) / 2),  # with a real diagonal
         filters=to_tiles(state.filters.mT),
         projection=to_tiles(state.projection),
         anchor=to_tiles(state.anchor.mT),

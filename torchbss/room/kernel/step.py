@@ -5,19 +5,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchbss.core.jit.compiling import lean_kernel, routine
+from torchbss.core.jit.compiling import inlined, lean_kernel, routine
 from torchbss.core.jit.denormals import flush_denormals, restore_mode
 from torchbss.core.jit.lanes import (
+    GROUP,
     abs2,
     complexes,
     conj,
     from_pairs,
+    group,
     maximum,
     multiply_add,
+    real,
     reals,
     scratch,
     to_pairs,
-    twin,
     zero,
 )
 from torchbss.room.alignment import Bands
@@ -57,7 +59,7 @@ class Work(NamedTuple):
 
 
 @routine
-def _remember(u: np.ndarray, history: np.ndarray, tile: int) -> None:
+def _remember(u: np.ndarray, history: np.ndarray, tile: Any) -> None:
     past, sensors = complexes(history, tile), len(u)
     for i in range(history.shape[1] - 1, sensors - 1, -1):
         past[i] = past[i - sensors]
@@ -102,11 +104,13 @@ def observe(t: int, state: RoomState, settings: Settings, work: Work) -> bool:
     mode = flush_denormals()
     regressors, level, loudest = sensors * settings.taps, work.summary[LEVEL], int(work.summary[LOUDEST])
     to_unit, powers = work.balance[loudest] / level, work.powers
-    for tile in range(tiles):
+    first = 0
+    while first < tiles:
+        tile = tail.abreast(work.taps, first)
         x, z = complexes(state.history, tile, (DELAY - 1) * sensors), complexes(work.residual, tile)
-        residual, talkers = zero(reals(powers)), zero(reals(powers))
+        residual, talkers, first = real(zero(z)), real(zero(z)), tile[-1] + 1
         for m in range(sensors):
-            used = 0 if work.left_out[m] else sensors * work.taps[tile]
+            used = 0 if work.left_out[m] else sensors * work.taps[tile[0]]
             predicted = tail.dot(complexes(state.tail, tile, m * regressors), x, used)
             z[m] = from_pairs(complexes(u, m)[tile]) - predicted
             residual += abs2(z[m]) * work.balance[m]
@@ -135,17 +139,21 @@ def fill_tail_prior(settings: Settings, balance: np.ndarray, prior: Any) -> None
         tap_prior *= CAUSAL.tail_prior_decay
 
 
-@routine
+@inlined
 def _adapt_tail(u: np.ndarray, state: RoomState, settings: Settings, work: Work) -> None:
     """Update C, and fill `work.left`."""
     sensors, regressors = settings.sensors, settings.sensors * settings.taps
-    gain, prior = scratch(complexes(work.residual), regressors), scratch(reals(work.noise), regressors)
+    tile = tail.abreast(work.taps, 0)
+    gain, x = scratch(complexes(work.residual, tile), regressors), scratch(complexes(work.residual, tile), regressors)
+    prior, first = scratch(reals(work.noise, tile), regressors), 0
     growth = math.exp(work.rates[TAIL])
     fill_tail_prior(settings, work.balance, prior)
-    for tile in range(len(state.history)):
-        x, z = complexes(state.history, tile, (DELAY - 1) * sensors), complexes(work.residual, tile)
+    while first < len(work.taps):
+        tile, used = tail.abreast(work.taps, first), sensors * work.taps[first]
+        z, noise, first = complexes(work.residual, tile), reals(work.noise)[tile], tile[-1] + 1
         factor, scale = complexes(state.error_factor, tile), reals(state.error_scale, tile)
-        noise, used = reals(work.noise)[tile], sensors * work.taps[tile]
+        for i in range(used):
+            x[i] = complexes(state.history, tile, (DELAY - 1) * sensors)[i]
         inverse = tail.condition_on(factor, scale, x, used, noise, prior, growth, gain)
         for m in range(sensors):
             row, step = complexes(state.tail, tile, m * regressors), z[m] * inverse
@@ -155,21 +163,22 @@ def _adapt_tail(u: np.ndarray, state: RoomState, settings: Settings, work: Work)
         reals(work.left)[tile] = noise * inverse
 
 
-@routine
+@inlined
 def _adapt_covariances(state: RoomState, settings: Settings, work: Work) -> None:
-    sensors, sources, first, level = settings.sensors, settings.sources, state.heard[0] == 0, work.summary[LEVEL]
+    sensors, sources, afresh, level = settings.sensors, settings.sources, state.heard[0] == 0, work.summary[LEVEL]
     entries, unit = demixer.triangle(sensors), 1 / math.sqrt(level)
-    z, news = scratch(complexes(work.residual), sensors), scratch(complexes(work.residual), entries)
-    keep = 1 - work.rates[DEMIXER]
-    compression = zero(reals(work.noise)) + work.summary[LOUDNESS] ** -CAUSAL.mixture_compression
-    for tile in range(len(state.history)):
+    like, tiles = complexes(work.residual, group(0, 1, GROUP)), len(state.history)
+    z, news, keep = scratch(like, sensors), scratch(like, entries), 1 - work.rates[DEMIXER]
+    compression = real(zero(like)) + work.summary[LOUDNESS] ** -CAUSAL.mixture_compression
+    for first in range(0, tiles, GROUP):
+        tile = group(first, tiles, GROUP)
         for m in range(sensors):
             z[m] = complexes(work.residual, tile)[m] * unit
         demixer.outer(z, sensors, news)
         for k in range(sources + 1):
             weight = 1 / maximum(reals(work.results, 0, k)[tile], LEAST_VARIANCE) if k < sources else compression
             covariance = complexes(state.covariances, tile, k * entries)
-            if first:
+            if afresh:
                 for i in range(entries):
                     covariance[i] = 0.0
                 start = weight * reals(work.noise)[tile] * (1 / level)
@@ -178,23 +187,22 @@ def _adapt_covariances(state: RoomState, settings: Settings, work: Work) -> None
             demixer.accumulate(covariance, news, entries, keep, weight)
 
 
-@routine
+@inlined
 def _demix(y: np.ndarray, state: RoomState, settings: Settings, work: Work, masked: bool) -> None:
-    """Update D, two tiles at a time, and apply it."""
+    """Update D, several tiles at a time, and apply it."""
     sensors, sources, tiles = settings.sensors, settings.sources, len(state.history)
     entries, reference, restoring = demixer.triangle(sensors), int(work.summary[REFERENCE]), 1 / work.summary[LIMITING]
-    barred = scratch(twin(complexes(y), complexes(y)), (sources + 1) * entries)
-    for first in range(0, tiles, 2):
-        second = min(first + 1, tiles - 1)
-        covariances = twin(complexes(state.covariances, first), complexes(state.covariances, second))
-        bar_sensors(covariances, sensors, sources, work.left_out, barred)
-        filters = twin(complexes(state.filters, first), complexes(state.filters, second))
-        projection = twin(complexes(state.projection, first), complexes(state.projection, second))
+    barred = scratch(complexes(state.covariances, group(0, 1, GROUP)), (sources + 1) * entries)
+    for first in range(0, tiles, GROUP):
+        tile = group(first, tiles, GROUP)
+        bar_sensors(complexes(state.covariances, tile), sensors, sources, work.left_out, barred)
+        filters, projection = complexes(state.filters, tile), complexes(state.projection, tile)
         demixer.project(filters, barred, projection, sensors, sources, reference)
     for k in range(sources):
         if work.references[k] != reference:
             _project_to(work.references[k], k, state, sensors, sources)
-        for tile in range(tiles):
+        for first in range(0, tiles, GROUP):
+            tile = group(first, tiles, GROUP)
             scale = reals(work.left)[tile] * restoring
             if masked:
                 scale *= reals(work.results, 1, k)[tile]
@@ -236,7 +244,7 @@ def _follow_talkers(state: RoomState, settings: Settings, work: Work) -> tuple[b
     return jumped, k, j
 
 
-@routine
+@inlined
 def _reorder(k: int, j: int, state: RoomState, settings: Settings, work: Work) -> None:
     """Mend a range of swapped bands, then exchange the tracks k and j."""
     made, sources = work.exchanges, settings.sources
@@ -247,7 +255,7 @@ def _reorder(k: int, j: int, state: RoomState, settings: Settings, work: Work) -
         exchange(state, settings, work.bands, made[i, 0], made[i, 1], made[i, 2])
 
 
-@routine
+@inlined
 def is_adapting(state: RoomState, settings: Settings, work: Work) -> bool:
     return work.summary[ACTIVE_SENSORS] >= settings.sources or state.heard[0] == 0
 

@@ -2,10 +2,31 @@
 
 from typing import Any
 
-from torchbss.core.jit.compiling import inlined, routine
-from torchbss.core.jit.lanes import abs2, conj, imag, minimum, multiply_add, prefetch, real, times_i, zero
+import numpy as np
 
-_AHEAD = 40  # entries of U. All tiles together outgrow the second-level cache.
+from torchbss.core.jit.compiling import inlined, routine
+from torchbss.core.jit.lanes import (
+    ABREAST,
+    abs2,
+    conj,
+    group,
+    imag,
+    minimum,
+    multiply_add,
+    prefetch,
+    real,
+    times_i,
+    zero,
+)
+
+_AHEAD = 40 // ABREAST  # entries of U. All tiles together outgrow the second-level cache.
+
+
+@inlined
+def abreast(taps: np.ndarray, first: int) -> Any:
+    """The tiles from `first` on that fill a register, as far as they have equally many `taps`."""
+    alike = first + 1 < len(taps) and taps[first + 1] == taps[first]
+    return group(first, first + 1 + alike, ABREAST)
 
 
 @inlined

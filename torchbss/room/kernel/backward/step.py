@@ -109,7 +109,7 @@ def _twin(tiles: np.ndarray, pair: tuple[int, int]) -> Any:
 
 
 @routine
-def _covariances_backward(first: bool, settings: Settings, work: Work, bar: RoomState, work_bar: Work) -> None:
+def _covariances_backward(afresh: bool, settings: Settings, work: Work, bar: RoomState, work_bar: Work) -> None:
     sensors, sources, level = settings.sensors, settings.sources, work.summary[LEVEL]
     entries, unit, like = demixer.triangle(sensors), 1 / math.sqrt(level), complexes(work.residual)
     z, news, news_bar = scratch(like, sensors), scratch(like, entries), scratch(like, entries)
@@ -134,7 +134,7 @@ def _covariances_backward(first: bool, settings: Settings, work: Work, bar: Room
                 weight_bar += share * along(covariance_bar[i], news[i])
                 news_bar[i] += share * covariance_bar[i]
                 covariance_bar[i] *= keep
-            if first:
+            if afresh:
                 start = weight * reals(work.noise)[tile] * (1 / level)
                 for m in range(sensors):
                     start_bar = real(covariance_bar[demixer.triangle(m) + m]) * start * (1 / work.balance[m])
@@ -153,7 +153,7 @@ def _covariances_backward(first: bool, settings: Settings, work: Work, bar: Room
                 z_bar[j] += conj(news_bar[demixer.triangle(i) + j]) * z[i] * unit
     work_bar.summary[LEVEL] -= total(weights_bar)
     work_bar.summary[LOUDNESS] -= CAUSAL.mixture_compression * total(compression_bar)
-    if first:
+    if afresh:
         clear(bar.covariances)
 
 
