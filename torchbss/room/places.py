@@ -4,11 +4,13 @@ The anchor is a slow mean of the filters. All its filters but number s have a nu
 So a track holds the talker of place s if those filters block it, whatever the present filters have become.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchbss.room.rates import ANCHOR, OVERLAP, USUAL_LEAK
 from torchbss.room.settings import CAUSAL, LEAST_VARIANCE
 from torchbss.room.stft import power_of
 
@@ -17,7 +19,7 @@ class Places(NamedTuple):
     """What is remembered of where the talkers are."""
 
     anchor: Tensor  # (batch, bins, sensors, sources), in the bins of `CAUSAL.place_band`
-    presence: Tensor  # (batch, 1): the weakest track's power over the tracks' mean, as long as the anchor remembers
+    overlap: Tensor  # (batch, 1): the running mean of `overlap_of`
     usual_leak: Tensor  # (batch, 1): the running mean of the largest leak of a track from its own place
 
 
@@ -29,20 +31,25 @@ def leaks(anchor: Tensor, filters: Tensor, mixture: Tensor) -> Tensor:
     return (others / (sources - 1) + CAUSAL.least_leak).log().mean(1)
 
 
+def overlap_of(talkers: Tensor, mask: Tensor, average: Tensor) -> Tensor:
+    """(batch, 1): the weakest masked track's amplitude over the tracks' mean. It is near 0 unless all talk at once."""
+    powers = (talkers * mask.square()).sum(-1)
+    whole = powers.mean(-1, keepdim=True).add(average.sum(-1), alpha=CAUSAL.overlap_floor)
+    return (powers.amin(-1, keepdim=True) / whole).sqrt()
+
+
 def watch(
-    places: Places, filters: Tensor, projection: Tensor, mixture: Tensor, rate: Tensor, leak_rate: Tensor
+    places: Places, filters: Tensor, mixture: Tensor, overlap: Tensor, rates: Sequence[Tensor]
 ) -> tuple[Places, Tensor, Tensor]:
     """The next `places`, whether a talker has jumped (batch, 1), and which tracks hold the talker of another place.
 
     The last is (batch, places, tracks). `mixture` is the covariance Φ, under which each output has unit power.
     """
-    anchor = torch.addcmul(places.anchor, rate[..., None, None], filters - places.anchor)
-    powers = power_of(projection)
-    weakest = (powers / (powers.mean(-1, keepdim=True) + LEAST_VARIANCE)).mean(1).amin(-1, keepdim=True)
-    presence, leak = places.presence.lerp(weakest, rate), leaks(anchor, filters, mixture)
-    at_home, known = leak.diagonal(dim1=-2, dim2=-1), presence > CAUSAL.least_presence
+    anchor = torch.addcmul(places.anchor, rates[ANCHOR][..., None, None], filters - places.anchor)
+    overlap, leak = places.overlap.lerp(overlap, rates[OVERLAP]), leaks(anchor, filters, mixture)
+    at_home, known = leak.diagonal(dim1=-2, dim2=-1), overlap > CAUSAL.least_overlap
     largest = at_home.amax(-1, keepdim=True)
-    usual_leak = places.usual_leak.lerp(largest, leak_rate)
+    usual_leak = places.usual_leak.lerp(largest, rates[USUAL_LEAK]).where(known, largest)
     to_beat = (torch.minimum(at_home[:, None], at_home[..., None]) - CAUSAL.place_margin).clamp(max=CAUSAL.place_leak)
-    jumped = known & (largest > usual_leak + CAUSAL.jump_leak)
-    return Places(anchor, presence, usual_leak), jumped, known[..., None] & (leak < to_beat)
+    jumped = largest > usual_leak + CAUSAL.jump_leak
+    return Places(anchor, overlap, usual_leak), jumped, known[..., None] & (leak < to_beat)

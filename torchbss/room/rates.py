@@ -10,7 +10,7 @@ import numpy as np
 
 from torchbss.room.settings import CAUSAL, Settings
 
-DEMIXER, TAIL, AGREEMENT, ALIGNMENT, ANCHOR, USUAL_LEAK = range(6)
+DEMIXER, TAIL, AGREEMENT, ALIGNMENT, OVERLAP, ANCHOR, USUAL_LEAK = range(7)
 
 
 def schedules_for(settings: Settings) -> np.ndarray:
@@ -19,13 +19,15 @@ def schedules_for(settings: Settings) -> np.ndarray:
     Of `ALIGNMENT` only the last counts.
     """
     period, gain = settings.period, CAUSAL.forgetting_gain
-    aligned, anchored, watched = (round(age / period) for age in (CAUSAL.aligned_age, *CAUSAL.anchor_ages))
+    ages = CAUSAL.aligned_age, CAUSAL.overlap_age, CAUSAL.anchor_age, CAUSAL.leak_age
+    aligned, overlapping, anchored, watched = (round(age / period) for age in ages)
     columns = [
         (gain, gain + CAUSAL.forgetting_offset, 1 - settings.keep, 0),
         (CAUSAL.tail_gain, CAUSAL.tail_offset, math.log(settings.growth), 0),
         (CAUSAL.agreement_gain, CAUSAL.agreement_offset, period / CAUSAL.agreement_memory, 0),
-        (1, 1, 1, aligned),
+        (0, 0, 1, aligned),
+        (0, 0, period / CAUSAL.usual_memory, overlapping),
         (1, 1 - anchored, period / CAUSAL.anchor_memory, anchored),
-        (1, 1 - watched, period / CAUSAL.leak_memory, 0),
+        (1, 1 - watched, period / CAUSAL.usual_memory, 0),
     ]
     return np.array(columns, np.float64).T.copy()

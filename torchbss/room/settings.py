@@ -51,11 +51,14 @@ class CausalTuning(NamedTuple):
     own_most_coherence: float = 0.67  # and up to this coherence.
     # Places. A leak is the natural logarithm of a ratio of powers.
     place_band: tuple[float, float] = (250.0, 1500.0)  # Hz
-    anchor_ages: tuple[float, float] = (4.5, 5.0)  # seconds at which the anchor, and the usual leak, begin to form
+    overlap_age: float = 2.0  # seconds at which the overlap begins to form,
+    anchor_age: float = 4.5  # the anchor,
+    leak_age: float = 5.0  # and the usual leak
     anchor_memory: float = 2.4  # seconds
-    leak_memory: float = 4.8  # seconds
+    usual_memory: float = 4.8  # the same for the overlap and the usual leak
     least_leak: float = 3e-3  # a floor under that ratio
-    least_presence: float = 0.34  # a weaker track may be empty, and then has no place
+    least_overlap: float = 0.05  # under this, a new place is more likely a new talker's turn than a jump
+    overlap_floor: float = 0.05  # of the running power: a pause is no overlap
     jump_leak: float = 0.8  # a leak this far over the usual one is a jump,
     age_after_jump: float = 0.25  # and sets the demixer's age back to so many seconds
     place_leak: float = -1.85  # a track is moved to another place if it leaks less than this from there,

@@ -38,7 +38,7 @@ class RoomState(NamedTuple):
     lively: Any = None  # (batch, 1): those that stood out from the running power
     own: Any = None  # (batch, K): each talker's own microphone, or COMMON
     anchor: Any = None  # K · M, in some of the tiles. This and the next two are `Places`.
-    presence: Any = None
+    overlap: Any = None
     usual_leak: Any = None
 
 
@@ -78,7 +78,7 @@ def fields_since_version_1(age: Tensor, settings: Settings, bins: int) -> dict[s
         "lively": age.clone(),
         "own": age.new_full((len(age), settings.sources), COMMON),
         "anchor": age.new_zeros(len(age), end - first, settings.sources * settings.sensors, 2, TILE),
-        "presence": torch.zeros_like(age),
+        "overlap": torch.zeros_like(age),
         "usual_leak": torch.zeros_like(age),
     }
 

@@ -147,7 +147,7 @@ def _frame_inputs(levels: RunningLevels, settings: Settings, tables: Tables) -> 
     return FrameInputs(
         sounding=sounding,
         adapting=adapting[..., None],
-        learning=torch.cat([adapting, sounding, sounding, sounding, adapting, adapting], -1),
+        learning=torch.cat([adapting, sounding, sounding, sounding, adapting, adapting, adapting], -1),
         first=first,
         first_filters=_first_filters(levels, sources)[:, :, None],
         judging=adapting & is_loud & ~first,
@@ -181,7 +181,7 @@ def step(
         age=state.age.detach().masked_fill(first, 0),
         filters=torch.where(first[..., None, None], inputs.first_filters, state.filters),
         projection=torch.where(first[..., None], inputs.first_projection, state.projection),
-        presence=state.presence.masked_fill(first, 0),
+        overlap=state.overlap.masked_fill(first, 0),
     )
     gain, offset, least, start = tables.schedules
     rate = (gain / (state.age + offset).clamp(min=1)).maximum(least).clamp(max=1)
@@ -228,7 +228,9 @@ def step(
     y = ((conjugate.mT * filters).sum(-2).conj() * projection[..., 0, :]).mT
     y = y * (torch.where(inputs.adapting, scale * mask, scale) if settings.post_filter else scale)
 
-    state, tracks = _follow_talkers(inputs, state, filters, projection[..., 0, :], covariances, rate, settings, tables)
+    heard = (each.detach()[..., tables.place_bins] for each in (frame.talkers, mask, frame.average))
+    learned = filters.detach(), covariances.detach()[:, :, -1], places.overlap_of(*heard)
+    state, tracks = _follow_talkers(inputs, state, *learned, rate, settings, tables)
     agreeing, aligning = rate[rates.AGREEMENT], rate[rates.ALIGNMENT]
     agreement, order = tables.aligner(state.agreement, frame.talkers, frame.average, agreeing, aligning, tracks)
     demixing = torch.cat([filters, projection], -2).take_along_dim(order[:, :, None, :-1], -1)
@@ -254,8 +256,8 @@ def _follow_talkers(
     inputs: FrameInputs,
     state: RoomState,
     filters: Tensor,
-    projection: Tensor,
-    covariances: Tensor,
+    mixture: Tensor,
+    overlap: Tensor,
     rate: tuple[Tensor, ...],
     settings: Settings,
     tables: Tables,
@@ -264,10 +266,9 @@ def _follow_talkers(
     age = state.age + inputs.sounding
     if settings.sources == 1:
         return state._replace(age=age), tables.exchanges
-    filters, projection, mixture = filters.detach(), projection.detach(), covariances.detach()[:, :, -1]
-    now = (each[:, tables.place_bins] for each in (filters, projection, mixture))
-    known = places.Places(state.anchor, state.presence, state.usual_leak)
-    known, jumped, moves = places.watch(known, *now, rate[rates.ANCHOR], rate[rates.USUAL_LEAK])
+    now = filters[:, tables.place_bins], mixture[:, tables.place_bins], overlap
+    known = places.Places(state.anchor, state.overlap, state.usual_leak)
+    known, jumped, moves = places.watch(known, *now, rate)
     own = state.own
     if settings.own_microphones:
         own = own_microphones.choose(own, filters[:, tables.own_bins], mixture[:, tables.own_bins], inputs.judging)
@@ -275,6 +276,7 @@ def _follow_talkers(
         moves = torch.where(by_place, moves, own_microphones.misplaced(own, tables.tracks))
     tracks = tables.exchanges[(moves & inputs.adapting).flatten(1).max(-1).indices]  # the first, or else (0, 0)
     age = age.masked_fill(jumped & inputs.adapting[:, 0], round(CAUSAL.age_after_jump / settings.period))
+    known = known._replace(usual_leak=known.usual_leak.where(inputs.adapting[:, 0], state.usual_leak))
     return state._replace(age=age, own=own.gather(-1, tracks[:, :-1]), **known._asdict()), tracks
 
 

@@ -1,5 +1,6 @@
 """Notice that a talker has jumped, and keep the one who stayed on their track."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from torchbss.core.jit.compiling import routine
 from torchbss.core.jit.lane_math import log
 from torchbss.core.jit.lanes import LANES, abs2, complexes, real, reals, scratch, total, zero
 from torchbss.room.kernel.demixer import inner, multiply_loaded, triangle
-from torchbss.room.rates import ANCHOR, USUAL_LEAK
+from torchbss.room.rates import ANCHOR, OVERLAP, USUAL_LEAK
 from torchbss.room.settings import CAUSAL, LEAST_VARIANCE, Settings
 from torchbss.room.state import RoomState
 
@@ -22,14 +23,15 @@ def watch(state: RoomState, settings: Settings, work: Any) -> tuple[bool, int, i
             anchor, filters = complexes(state.anchor, tile), complexes(state.filters, first + tile)
             for i in range(settings.sources * settings.sensors):
                 anchor[i] += rate * (filters[i] - anchor[i])
-        state.presence[0] += rate * (_weakest(state, settings.sources, first) - state.presence[0])
+    state.overlap[0] += work.rates[OVERLAP] * (_overlap(settings.sources, work) - state.overlap[0])
     _measure_leaks(state, settings, first, leaks)
     largest = leaks[0, 0]
     for k in range(settings.sources):
         largest = max(largest, leaks[k, k])
-    state.usual_leak[0] += work.rates[USUAL_LEAK] * (largest - state.usual_leak[0])
-    if not state.presence[0] > CAUSAL.least_presence:
+    if not state.overlap[0] > CAUSAL.least_overlap:
+        state.usual_leak[0] = largest
         return False, 0, 0
+    state.usual_leak[0] += work.rates[USUAL_LEAK] * (largest - state.usual_leak[0])
     jumped = largest > state.usual_leak[0] + CAUSAL.jump_leak
     for s in range(settings.sources):
         for k in range(settings.sources):
@@ -39,17 +41,16 @@ def watch(state: RoomState, settings: Settings, work: Any) -> tuple[bool, int, i
 
 
 @routine
-def _weakest(state: RoomState, sources: int, first: int) -> float:
-    """The least of the tracks' powers, each over the mean of all."""
-    weakest = np.inf
+def _overlap(sources: int, work: Any) -> float:
+    weakest, whole = np.inf, 0.0
     for k in range(sources):
-        share = zero(reals(state.average))
-        for tile in range(first, first + len(state.anchor)):
-            projection = complexes(state.projection, tile)
-            mean = real(inner(projection, projection, sources)) * (1 / sources)
-            share += abs2(projection[k]) / (mean + LEAST_VARIANCE)
-        weakest = min(weakest, total(share) / (len(state.anchor) * LANES))
-    return weakest
+        power, average = zero(reals(work.powers)), zero(reals(work.powers))
+        for tile in range(work.place_tiles[0], work.place_tiles[1]):
+            mask = reals(work.results, 1, k)[tile]
+            power += reals(work.powers, k)[tile] * mask * mask
+            average += reals(work.powers, sources + 2)[tile]
+        weakest, whole = min(weakest, total(power)), whole + total(power + CAUSAL.overlap_floor * average) / sources
+    return math.sqrt(weakest / whole)
 
 
 @routine

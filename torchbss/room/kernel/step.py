@@ -98,7 +98,7 @@ def observe(t: int, state: RoomState, settings: Settings, work: Work) -> bool:
             _remember(u, state.history, tile)
         return False
     if state.heard[0] == 0:
-        state.age[0], state.presence[0] = 0, 0
+        state.age[0], state.overlap[0] = 0, 0
         _fit_first_filters(state, settings, work)
     _fill_rates(state.age[0], work.schedules, work.rates)
     mode = flush_denormals()
