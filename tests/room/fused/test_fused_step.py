@@ -69,7 +69,7 @@ def test_faulty_microphones_and_loud_frames(triton_device):
     assert newest[copied, 2] == 0
     assert newest[limited].sum() < 0.5 * spectra[limited].abs().sum()
     torch.testing.assert_close(stream.state.covariances[too_few], before.covariances[too_few])
-    assert stream.state.age.flatten().tolist() == [7, 7, 7, 7, 1, 0]
+    assert stream.state.heard.flatten().tolist() == [7, 7, 7, 7, 1, 0]
 
 
 def test_own_microphones_are_gained_kept_and_lost(triton_device):
@@ -89,6 +89,23 @@ def test_own_microphones_are_gained_kept_and_lost(triton_device):
     assert (stream.state.own[gained] != COMMON).any()
     assert (stream.state.own[lost] == COMMON).any()
     assert stream.state.own[moved].tolist() == [COMMON, 1]
+
+
+def test_a_jump_sets_the_age_back_and_a_talker_keeps_their_track(triton_device):
+    stream = Stream(triton_device, 3, 3, 3, 4000, window_ms=8, tail_ms=0, reference=0)
+    jumped, exchanged, in_turns = range(3)
+    stream.skip(stream.noise(20))
+    state = stream.state
+    state.age[:], state.overlap[:] = 10_000, 1
+    state.anchor[:] = state.filters[:, : state.anchor.shape[1]]
+    state.anchor[[exchanged, in_turns], :, 3:] = state.anchor[[exchanged, in_turns], :, 3:].roll(3, 2)
+    state.usual_leak[[jumped, in_turns]], state.usual_leak[exchanged] = -10, 0
+    state.overlap[in_turns] = 0
+    stream.compare(stream.noise())
+    assert (stream.state.age < 10_000).flatten().tolist() == [True, False, False]
+    second_was, third_was, second = state.filters[:, :, 3:6], state.filters[:, :, 6:], stream.state.filters[:, :, 3:6]
+    distances = [(second - was).flatten(1).norm(dim=1) for was in (second_was, third_was)]
+    assert (distances[1] < distances[0]).tolist() == [False, True, False]
 
 
 def test_swapped_bands_are_mended(triton_device):

@@ -38,6 +38,14 @@ def store(first: Block, entry: Block, value: Pair, mask: Block) -> None:
 
 
 @triton.jit
+def load_filters(field: Block, bins: Block, plan: tl.constexpr) -> Pair:
+    """W (bins, M, K)"""
+    m, k = tl.arange(0, plan.M)[None, :, None], tl.arange(0, plan.K)[None, None, :]
+    first = tiled(field, this_row(), bins, plan.sources * plan.sensors, plan)[:, :, None]
+    return load(first, k * plan.sensors + m, (m < plan.sensors) & (k < plan.sources))
+
+
+@triton.jit
 def load_hermitian(first: Block, index: Block, plan: tl.constexpr) -> Pair:
     """Matrix `index` of those whose lower triangles follow `first` (bins, 1)."""
     i, j = tl.arange(0, plan.M)[None, :, None], tl.arange(0, plan.M)[None, None, :]

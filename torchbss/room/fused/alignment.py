@@ -3,9 +3,10 @@
 import triton
 import triton.language as tl
 
-from torchbss.room.fused.algebra import at_least, lerp, load, pick, store, these_bins, this_row, tiled
-from torchbss.room.fused.constants import CAUSAL, COMMON, Block
-from torchbss.room.fused.own_microphones import choose, exchanged, renumbering
+from torchbss.room.fused.algebra import lerp, load, pick, store, these_bins, this_row, tiled
+from torchbss.room.fused.constants import AGREEMENT, ALIGNMENT, CAUSAL, COMMON, RATES, Block
+from torchbss.room.fused.own_microphones import choose, load_own, misplaced
+from torchbss.room.fused.places import watch
 from torchbss.room.fused.plan import Tables, Work
 from torchbss.room.state import RoomState
 
@@ -32,8 +33,7 @@ def _shares(work: Work, tables: Tables, plan: tl.constexpr) -> Block:
 def _update_agreement(old: Block, new: Block, work: Work, tables: Tables, plan: tl.constexpr) -> None:
     row, band, k = this_row(), tl.arange(0, plan.B)[:, None], tl.arange(0, plan.K)[None, :]
     share, inside = band * plan.sources + k, (band < plan.bands) & (k < plan.sources)
-    rate = at_least(2 / (tl.load(work.age + row) + CAUSAL.agreement_offset), plan.period / CAUSAL.agreement_memory)
-    rate = tl.where(tl.load(work.sounding + row), tl.minimum(rate, 1), 0)
+    rate = tl.load(work.rates + row * RATES + AGREEMENT)
     shares = _shares(work, tables, plan)
     mean = lerp(tl.load(old + share, inside, 0), shares, rate)
     tl.store(new + share, mean, inside)
@@ -75,27 +75,46 @@ def _best_exchange(agreement: Block, tables: Tables, plan: tl.constexpr) -> tl.t
 
 
 @triton.jit
+def _exchanged(talkers: Block, first: Block, second: Block) -> Block:
+    return tl.where(talkers == first, second, tl.where(talkers == second, first, talkers))
+
+
+@triton.jit
+def _follow_talkers(before: RoomState, after: RoomState, work: Work, plan: tl.constexpr) -> Block:
+    """Who has which microphone and place, and the next age. Returns the order (K,) that the tracks should take."""
+    row, k, own = this_row(), tl.arange(0, plan.K), load_own(before, plan)
+    jumped, moves = watch(before, after, work, plan)
+    if plan.own_microphones:
+        if tl.load(work.judging + row):
+            own = choose(own, work, plan)
+        moves = tl.where(tl.max(own, 0) == COMMON, moves, misplaced(own, plan) & tl.load(work.adapting + row))
+    pair = tl.min(
+        tl.where(moves, k[:, None] * plan.K + k[None, :], plan.K * plan.K - 1)
+    )  # the first, or else a track with itself
+    tracks = _exchanged(k, pair // plan.K, pair % plan.K)
+    age = tl.load(work.age + row)
+    tl.store(
+        after.age + row, tl.where(jumped, plan.age_after_jump, tl.where(tl.load(work.sounding + row), age + 1, age))
+    )
+    tl.store(after.own + row * plan.sources + k, pick(own[None, :], tracks[:, None] == k[None, :], 1), k < plan.sources)
+    return tracks
+
+
+@triton.jit
 def choose_order(before: RoomState, after: RoomState, work: Work, tables: Tables, plan: tl.constexpr) -> None:
-    """Mend a range of swapped bands, and move a talker to the track of their own microphone."""
+    """Mend a range of swapped bands, and move a talker to the track of their place or microphone."""
     row, band, k = this_row(), tl.arange(0, plan.B)[:, None], tl.arange(0, plan.K)
     size: tl.constexpr = plan.bands * plan.sources
-    sounding, is_talker = tl.load(work.sounding + row), k < plan.sources
-    own = tl.load(before.own + row * plan.sources + k, is_talker, 0).to(tl.int32)
-    own = tl.where(tl.load(work.first + row), COMMON, own)
-    if tl.load(work.judging + row) & plan.own_microphones:
-        own = choose(own, work, plan)
-    tracks = tl.where(sounding, renumbering(own, plan), k)
-    tl.store(after.own + row * plan.sources + k, pick(own[None, :], tracks[:, None] == k[None, :], 1), is_talker)
-
+    is_talker, tracks = k < plan.sources, _follow_talkers(before, after, work, plan)
     start = row * (size + 1) * size
     old, unordered, new = before.agreement + start, work.agreement + start, after.agreement + start
     _update_agreement(old, unordered, work, tables, plan)
     tl.debug_barrier()
     order = tl.broadcast_to(tracks[None, :], (plan.B, plan.K))
-    if sounding & (tl.load(work.age + row) * plan.period >= CAUSAL.agreement_memory):
+    if tl.load(work.rates + row * RATES + ALIGNMENT) > 0:
         first, second, chosen = _best_exchange(unordered, tables, plan)
         moved = tl.load(tables.moved + chosen * plan.bands + band, band < plan.bands, 0) > 0
-        order = tl.where(moved, exchanged(order, first, second), order)
+        order = tl.where(moved, _exchanged(order, first, second), order)
 
     inside = (band < plan.bands) & is_talker[None, :]
     share, source = band * plan.sources + k[None, :], band * plan.sources + order

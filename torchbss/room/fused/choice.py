@@ -17,8 +17,9 @@ from torchbss.room import step, stft
 from torchbss.room.models.choice import source_model_for
 from torchbss.room.models.learned import LearnedSourceModel
 from torchbss.room.models.protocol import SourceModel
-from torchbss.room.settings import Settings
+from torchbss.room.settings import CAUSAL, Settings
 from torchbss.room.state import RoomState, initial_state
+from torchbss.room.tiles import tiles_in
 
 MOST_REGRESSORS, MOST_BINS = 128, 2**16  # beyond them a column outgrows the registers, and the groups of bins the grid
 _TOLERANCE = 1e-3  # of each output's and state's norm. Rounding in float32 comes to 2e-5 at 16 microphones.
@@ -95,7 +96,7 @@ def _difference(like: Tensor, settings: Settings, hop: int, model: SourceModel) 
 
 
 def _trial(like: Tensor, settings: Settings, hop: int, model: SourceModel) -> tuple[Tensor, RoomState]:
-    """Frames and a state. One row falls silent and starts afresh. The other is old, and has bands swapped."""
+    """Frames and a state. One row falls silent and starts afresh. The other is old, with places and bands swapped."""
     shape = 2, settings.sensors, _EARLIER_FRAMES + _COMPARED_FRAMES, stft.bins_for(hop)
     noise = torch.randn(shape, dtype=like.dtype.to_complex(), device="cpu", generator=torch.Generator().manual_seed(0))
     earlier, spectra = noise.to(like.device).split([_EARLIER_FRAMES, _COMPARED_FRAMES], 2)
@@ -105,7 +106,9 @@ def _trial(like: Tensor, settings: Settings, hop: int, model: SourceModel) -> tu
 
     source = model.initial_state(like.new_zeros(2, settings.sources, shape[-1]), settings.resolution)
     state = step.over_frames(earlier, initial_state(like.new_zeros(2, 0), settings, hop, source), settings, model)[1]
-    state.age[1] += 1000
+    first, end = tiles_in(CAUSAL.place_band, shape[-1], settings.resolution)
+    state.anchor[1] = state.filters[1, first:end].roll(settings.sensors, 1)
+    state.age[1], state.overlap[1], state.usual_leak[1] = 1000, 1, -10
     if settings.sources > 1:
         shares = like.new_zeros(state.agreement.shape[-1]).view(-1, settings.sources)
         shares[:, 0], shares[:, 1] = 0.1, -0.1

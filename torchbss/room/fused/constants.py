@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import triton
 import triton.language as tl
 
-from torchbss.room import demixer, own_microphones, settings, tiles
+from torchbss.room import demixer, own_microphones, rates, settings, tiles
 from torchbss.room.models import features, network
 
 Block: TypeAlias = tl.tensor  # numbers or pointers, whose every axis is a power of two long
@@ -35,6 +35,9 @@ EMPTY_BIN, LEAST_VARIANCE = _known(settings.EMPTY_BIN), _known(settings.LEAST_VA
 LOADING, LEAST_LOADING = _known(settings.LOADING), _known(settings.LEAST_LOADING)
 MIXTURE_LOADING, BARRIER = _known(demixer.MIXTURE_LOADING), _known(demixer.BARRIER)
 COMMON, TILE = _known(own_microphones.COMMON), _known(tiles.TILE)
+DEMIXER, TAIL, AGREEMENT = _known(rates.DEMIXER), _known(rates.TAIL), _known(rates.AGREEMENT)
+ALIGNMENT, OVERLAP, ANCHOR = _known(rates.ALIGNMENT), _known(rates.OVERLAP), _known(rates.ANCHOR)
+USUAL_LEAK, RATES = _known(rates.USUAL_LEAK), _known(rates.USUAL_LEAK + 1)
 
 BANDS, FEATURES = _known(features.BANDS), _known(features.FEATURES)
 CONTRASTS, PAST = _known(features.CONTRASTS), _known(features.PAST)

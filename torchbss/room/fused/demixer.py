@@ -8,6 +8,7 @@ from torchbss.room.fused.algebra import (
     at_least,
     column_of,
     load,
+    load_filters,
     load_hermitian,
     pick,
     product,
@@ -20,7 +21,17 @@ from torchbss.room.fused.algebra import (
     times,
     with_column,
 )
-from torchbss.room.fused.constants import BARRIER, CAUSAL, LEAST_LOADING, LEAST_VARIANCE, MIXTURE_LOADING, Block, Pair
+from torchbss.room.fused.constants import (
+    BARRIER,
+    CAUSAL,
+    DEMIXER,
+    LEAST_LOADING,
+    LEAST_VARIANCE,
+    MIXTURE_LOADING,
+    RATES,
+    Block,
+    Pair,
+)
 from torchbss.room.fused.plan import Tables, Work
 from torchbss.room.state import RoomState
 
@@ -29,15 +40,13 @@ from torchbss.room.state import RoomState
 def present_filters(before: RoomState, work: Work, tables: Tables, plan: tl.constexpr) -> tl.tuple:
     """W (bins, M, K) and its projection (bins, K), or those with which a stream starts."""
     row, bins, m, k = this_row(), these_bins(plan), tl.arange(0, plan.M)[:, None], tl.arange(0, plan.K)[None, :]
-    inside = (m < plan.sensors) & (k < plan.sources)
-    stored = tiled(before.filters, row, bins, plan.sources * plan.sensors, plan)[:, :, None]
-    filters = load(stored, (k * plan.sensors + m)[None, :, :], inside[None, :, :])
+    filters = load_filters(before.filters, bins, plan)
     projection = load(tiled(before.projection, row, bins, plan.sources, plan), k, k < plan.sources)
     if tl.load(work.first + row):
         sensors, balance = tl.arange(0, plan.M), work.balance + row * plan.sensors
         in_use = tl.load(work.in_use + row * plan.sensors + sensors, sensors < plan.sensors, 0).to(tl.int32)
         first = tables.first_filters + 2 * ((tl.cumsum(in_use, 0) - in_use)[:, None] * plan.sources + k)
-        wanted, gain = inside & (in_use[:, None] > 0), tl.sqrt(tl.load(balance + m, m < plan.sensors, 0))
+        wanted, gain = (in_use[:, None] > 0) & (k < plan.sources), tl.sqrt(tl.load(balance + m, m < plan.sensors, 0))
         filters = (
             tl.broadcast_to((tl.load(first, wanted, 0) * gain)[None, :, :], filters[0].shape),
             tl.broadcast_to((tl.load(first + 1, wanted, 0) * gain)[None, :, :], filters[0].shape),
@@ -51,9 +60,7 @@ def present_filters(before: RoomState, work: Work, tables: Tables, plan: tl.cons
 def _accumulated(k: Block, bins: Block, before: RoomState, work: Work, plan: tl.constexpr) -> Pair:
     """Talker k's covariance with this frame, weighted by 1 / variance. The mixture's follows the last talker's."""
     row, m = this_row(), tl.arange(0, plan.M)[None, :]
-    age, first = tl.load(work.age + row), tl.load(work.first + row)
-    forgetting = CAUSAL.forgetting_gain / (age + CAUSAL.forgetting_gain + CAUSAL.forgetting_offset)
-    take = tl.where(tl.load(work.adapting + row), at_least(forgetting, 1 - plan.keep), 0)
+    take, first = tl.load(work.rates + row * RATES + DEMIXER), tl.load(work.first + row)
     keep, start = tl.where(first, 0, 1 - take), tl.where(first, 1 - take, 0)
 
     variance = tl.load(work.variance + (row * plan.sources + k) * plan.bins + bins, k < plan.sources, 1)
@@ -73,7 +80,7 @@ def _accumulated(k: Block, bins: Block, before: RoomState, work: Work, plan: tl.
 def _next_covariance(k: Block, before: RoomState, work: Work, plan: tl.constexpr) -> Pair:
     """Stored, and returned. The neighbours may be another program's, so they are worked out here again."""
     row, bins = this_row(), these_bins(plan)
-    own, elapsed = _accumulated(k, bins, before, work, plan), tl.load(work.age + row) * plan.period
+    own, elapsed = _accumulated(k, bins, before, work, plan), tl.load(work.heard + row) * plan.period
     real, imaginary = own
     if tl.load(work.adapting + row) & (elapsed < CAUSAL.smoothing_end):
         share = CAUSAL.smoothing_share * tl.exp(-elapsed / CAUSAL.smoothing_span)

@@ -1,11 +1,22 @@
-"""The running levels and the choice of microphones. One program a row."""
+"""The running levels, the rates and the choice of microphones. One program a row."""
 
 import triton
 import triton.language as tl
 
 from torchbss.room.fused.algebra import at_least, lerp, pick, raised, this_row
-from torchbss.room.fused.constants import CAUSAL, COMMON, LEVEL_BANDWIDTH, SILENCE, Block, Pair
-from torchbss.room.fused.plan import Work
+from torchbss.room.fused.constants import (
+    AGREEMENT,
+    ALIGNMENT,
+    CAUSAL,
+    LEVEL_BANDWIDTH,
+    RATES,
+    SILENCE,
+    TAIL,
+    Block,
+    Pair,
+)
+from torchbss.room.fused.own_microphones import load_own, microphones_of
+from torchbss.room.fused.plan import Tables, Work
 from torchbss.room.state import RoomState
 
 
@@ -45,9 +56,39 @@ def _choose_sensors(products: Block, now: Block, running: Block, plan: tl.conste
     return alive, in_use, tl.sum(active.to(tl.int32), 0) >= plan.sources, reference
 
 
+@triton.jit
+def _store_rates(age: Block, sounding: Block, adapting: Block, work: Work, tables: Tables) -> None:
+    for part in tl.static_range(RATES):
+        gain, offset = tl.load(tables.schedules + part), tl.load(tables.schedules + RATES + part)
+        least, start = tl.load(tables.schedules + 2 * RATES + part), tl.load(tables.schedules + 3 * RATES + part)
+        rate = tl.minimum(tl.maximum(gain / tl.maximum(age + offset, 1), least), 1)
+        learning = sounding if (part == TAIL) | (part == AGREEMENT) | (part == ALIGNMENT) else adapting
+        tl.store(work.rates + this_row() * RATES + part, tl.where(learning & (age >= start), rate, 0))
+
+
+@triton.jit
+def _store_references(
+    alive: Block, balance: Block, reference: Block, before: RoomState, work: Work, plan: tl.constexpr
+) -> None:
+    row, m, k = this_row(), tl.arange(0, plan.M)[None, :], tl.arange(0, plan.K)
+    wanted = microphones_of(load_own(before, plan), plan)
+    granted = (pick(alive.to(tl.int32)[None, :], wanted[:, None] == m, 1) > 0) & plan.own_microphones
+    references = tl.where(granted, wanted, reference)
+    balances = tl.where(k < plan.sources, pick(balance[None, :], references[:, None] == m, 1), float("inf"))
+    tl.store(work.references + row * plan.sources + k, references, k < plan.sources)
+    tl.store(work.loudest + row, pick(references, k == tl.argmin(balances, 0), 0))
+
+
 @triton.jit(do_not_specialize=["t", "frames"])
 def track_levels(
-    spectra: Block, t: Block, frames: Block, before: RoomState, after: RoomState, work: Work, plan: tl.constexpr
+    spectra: Block,
+    t: Block,
+    frames: Block,
+    before: RoomState,
+    after: RoomState,
+    work: Work,
+    tables: Tables,
+    plan: tl.constexpr,
 ) -> None:
     row, m = this_row(), tl.arange(0, plan.M)
     is_sensor, sensors = m < plan.sensors, row * plan.sensors + m
@@ -58,17 +99,17 @@ def track_levels(
     power = tl.where(sounding, power, 1)
 
     sensor_power = tl.load(before.sensor_power + sensors, is_sensor, 0)
-    age, lively = tl.load(before.age + row), tl.load(before.lively + row)
+    heard, lively = tl.load(before.heard + row), tl.load(before.lively + row)
     usual = tl.sum(sensor_power, 0) / plan.sensors
     leaps = power > (CAUSAL.leap + CAUSAL.leap_growth * lively) * usual
     restarts = sounding & leaps & (lively < CAUSAL.opening / plan.period)
     stands_out = sounding & ((power > CAUSAL.lively * usual) | (usual > CAUSAL.lively * power))
-    age = tl.where(restarts, 0, age)
-    rate = tl.where(sounding, at_least(1 / (age + 1), min(1, plan.period / CAUSAL.level_memory)), 0)
-    allowed = tl.where(sounding & (age > 0), tl.minimum(CAUSAL.loudest_frame * usual, power) / power, 1)
+    heard = tl.where(restarts, 0, heard)
+    rate = tl.where(sounding, at_least(1 / (heard + 1), min(1, plan.period / CAUSAL.level_memory)), 0)
+    allowed = tl.where(sounding & (heard > 0), tl.minimum(CAUSAL.loudest_frame * usual, power) / power, 1)
     sensor_power = lerp(sensor_power, now * allowed, rate)
     tl.store(after.sensor_power + sensors, sensor_power, is_sensor)
-    tl.store(after.age + row, tl.where(sounding, age + 1, age))
+    tl.store(after.heard + row, tl.where(sounding, heard + 1, heard))
     tl.store(after.lively + row, tl.where(restarts, 0, tl.where(stands_out, lively + 1, lively)))
 
     stand_in = is_sensor.to(now.dtype)
@@ -90,20 +131,20 @@ def track_levels(
     total, usual_total = tl.sum(mixtures, 0), tl.sum(averages, 0)
     level = tl.where(sounding, usual_total * (plan.resolution / LEVEL_BANDWIDTH), 1)
     loudness = total / level * (plan.resolution / LEVEL_BANDWIDTH) + CAUSAL.mixture_floor
-    first = sounding & (age == 0)
+    first = sounding & (heard == 0)
     adapting = sounding & (enough | first)
 
-    k = tl.arange(0, plan.K)
-    own = tl.where(first, COMMON, tl.load(before.own + row * plan.sources + k, k < plan.sources, 0)).to(tl.int32)
-    has_own = pick(alive.to(tl.int32)[None, :], own[:, None] == m[None, :], 1) > 0
-    tl.store(work.references + row * plan.sources + k, tl.where(has_own, own, reference), k < plan.sources)
+    age = tl.where(first, 0, tl.load(before.age + row))
+    _store_rates(age, sounding, adapting, work, tables)
+    _store_references(alive, balance, reference, before, work, plan)
     tl.store(work.reference + row, reference)
     tl.store(work.in_use + sensors, in_use, is_sensor)
     tl.store(work.balance + sensors, balance, is_sensor)
     tl.store(work.sounding + row, sounding)
     tl.store(work.adapting + row, adapting)
     tl.store(work.first + row, first)
-    tl.store(work.judging + row, adapting & (total > usual_total) & (age * plan.period >= CAUSAL.own_age))
+    tl.store(work.judging + row, adapting & (total > usual_total) & ~first)
+    tl.store(work.heard + row, heard)
     tl.store(work.age + row, age)
     tl.store(work.level + row, level)
     tl.store(work.limiting + row, tl.sqrt(allowed))

@@ -12,13 +12,14 @@ from triton import next_power_of_2
 from torchbss.core.tables import constant
 from torchbss.room.alignment import bands_for
 from torchbss.room.demixer import initial_filters
+from torchbss.room.fused.constants import RATES
 from torchbss.room.models.blind import speech_weights
 from torchbss.room.models.features import layout_for, tables_for
-from torchbss.room.own_microphones import judged_tiles
+from torchbss.room.rates import schedules_for
 from torchbss.room.settings import BLIND, CAUSAL, DELAY, Settings
 from torchbss.room.state import RoomState
 from torchbss.room.tail import taps_by_tile
-from torchbss.room.tiles import TILE
+from torchbss.room.tiles import TILE, tiles_in
 
 # A program that sums over a row's bins takes a span of them at a time, short enough to stay in registers.
 _LONGEST_SPAN, _NUMBERS_A_BLOCK = 256, 2048
@@ -28,7 +29,8 @@ _LONGEST_SPAN, _NUMBERS_A_BLOCK = 256, 2048
 def plan_for(settings: Settings, bins: int) -> Any:
     """The `settings` and the sizes that follow, as one named tuple. M, K, N and B are padded to powers of two."""
     sensors, sources, regressors = settings.sensors, settings.sources, settings.sensors * settings.taps
-    bands, (first_judged, end_judged) = bands_for(bins, settings.resolution), judged_tiles(bins, settings.resolution)
+    bands = bands_for(bins, settings.resolution)
+    judged, watched = (tiles_in(band, bins, settings.resolution) for band in (CAUSAL.own_band, CAUSAL.place_band))
     M, K, N, B = (max(2, next_power_of_2(n)) for n in (sensors, sources, regressors, bands.moved.shape[1]))
     fields = settings._asdict() | {
         "M": M,
@@ -44,8 +46,11 @@ def plan_for(settings: Settings, bins: int) -> Any:
         "bands": bands.moved.shape[1],
         "ranges": len(bands.across),
         "widest_band": TILE * int(np.bincount(bands.of_tile).max()),
-        "first_judged": TILE * first_judged,
-        "end_judged": TILE * end_judged,
+        "first_judged": TILE * judged[0],
+        "end_judged": TILE * judged[1],
+        "first_watched": TILE * watched[0],
+        "end_watched": TILE * watched[1],
+        "age_after_jump": round(CAUSAL.age_after_jump / settings.period),
     }
     return namedtuple("Plan", fields)(**fields)
 
@@ -70,6 +75,7 @@ def model_plan_for(settings: Settings, bins: int) -> ModelPlan:
 
 class Tables(NamedTuple):
     first_filters: Any  # (sensors, sources, 2)
+    schedules: Any  # of the rates
     regressors_in_use: Any  # (bins,)
     tail_prior: Any  # (regressors,)
     band_of_bin: Any  # (bins,): for alignment
@@ -89,6 +95,7 @@ def tables_of(like: Tensor, settings: Settings, bins: int) -> Tables:
     bands, lags = bands_for(bins, settings.resolution), np.arange(settings.taps).repeat(settings.sensors)
     return Tables(
         first_filters=torch.view_as_real(initial_filters(settings.sensors, settings.sources, like)),
+        schedules=table(schedules_for(settings)),
         regressors_in_use=table(settings.sensors * taps_by_tile(bins, settings).repeat(TILE)),
         tail_prior=table(CAUSAL.tail_prior * CAUSAL.tail_prior_decay**lags),
         band_of_bin=table(bands.of_tile.repeat(TILE)),
@@ -109,12 +116,15 @@ class Work(NamedTuple):
     adapting: Any
     first: Any
     judging: Any
+    heard: Any
     age: Any
+    rates: Any  # (RATES,)
     level: Any
     limiting: Any
     compression: Any
     reference: Any
     references: Any  # (sources,): the microphone at which each talker comes out
+    loudest: Any  # the one of those that evens out the powers
     in_use: Any  # (sensors,)
     balance: Any  # (sensors,)
     mixture: Any  # (bins,): in the input's units
@@ -142,11 +152,12 @@ def work_for(state: RoomState, plan: Any) -> Work:
     sensors, sources, bins = plan.sensors, plan.sources, plan.bins
     return Work(
         **{name: empty(dtype=torch.bool) for name in ("sounding", "adapting", "first", "judging")},
-        **{name: empty() for name in ("age", "level", "limiting", "compression")},
+        **{name: empty() for name in ("heard", "age", "level", "limiting", "compression")},
         **{name: empty(bins) for name in ("mixture", "noise", "left")},
         **{name: empty(sources, bins) for name in ("variance", "mask")},
         **{name: torch.empty_like(getattr(state, name)) for name in ("covariances", "filters", "projection")},
-        reference=empty(dtype=torch.int32),
+        **{name: empty(dtype=torch.int32) for name in ("reference", "loudest")},
+        rates=empty(int(RATES)),
         references=empty(sources, dtype=torch.int32),
         in_use=empty(sensors, dtype=torch.bool),
         balance=empty(sensors),

@@ -44,12 +44,12 @@ def over_frames(spectra: Tensor, state: RoomState, settings: Settings, model: So
     with torch.cuda.device(spectra.device) if spectra.is_cuda else nullcontext():  # Triton takes the current one
         for t in range(frames):
             after = states[t % 2]
-            track_levels[rows](inputs, t, frames, before, after, work, plan, **_on(4))
+            track_levels[rows](inputs, t, frames, before, after, work, tables, plan, **_on(4))
             observe[groups](inputs, t, frames, before, after, work, tables, plan, **for_matrices)
             adapt_tail[groups](before, after, work, tables, plan, **for_tail)
             source, modelled = model_step(t, source)
             demix[groups](outputs, t, frames, before, modelled, tables, plan, **for_matrices)
-            choose_order[rows](before, after, work, tables, plan, **_on(8))
+            choose_order[rows](before, after, modelled, tables, plan, **_on(8))
             reorder[groups](before, after, work, tables, plan, **_on(4))
             before = after
     after = before._replace(samples=state.samples, unfinished=state.unfinished, source=source)

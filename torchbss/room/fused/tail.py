@@ -14,7 +14,7 @@ from torchbss.room.fused.algebra import (
     tiled,
     times,
 )
-from torchbss.room.fused.constants import CAUSAL, DELAY, EMPTY_BIN, TILE, Block, Pair
+from torchbss.room.fused.constants import CAUSAL, DELAY, EMPTY_BIN, RATES, TAIL, TILE, Block, Pair
 from torchbss.room.fused.demixer import present_filters
 from torchbss.room.fused.levels import load_spectra
 from torchbss.room.fused.plan import Tables, Work
@@ -34,10 +34,8 @@ def _regressors(before: RoomState, work: Work, tables: Tables, plan: tl.constexp
 @triton.jit
 def _remember(spectra: Pair, before: RoomState, after: RoomState, plan: tl.constexpr) -> None:
     row, bins = this_row(), these_bins(plan)
-    old, new = (
-        tiled(before.history, row, bins, plan.remembered, plan),
-        tiled(after.history, row, bins, plan.remembered, plan),
-    )
+    old = tiled(before.history, row, bins, plan.remembered, plan)
+    new = tiled(after.history, row, bins, plan.remembered, plan)
     m = tl.arange(0, plan.M)[None, :]
     store(new, m, spectra, m < plan.sensors)
     for start in range(0, plan.remembered - plan.sensors, plan.N):
@@ -73,10 +71,8 @@ def observe(
     predictor = tiled(before.tail, row, bins, plan.sensors * plan.regressors, plan)
     predicted = tl.zeros_like(u[0]), tl.zeros_like(u[0])
     for sensor in range(plan.sensors):
-        terms, here = (
-            times(load(predictor, sensor * plan.regressors + n, n < plan.regressors), x),
-            in_use & (m == sensor),
-        )
+        terms = times(load(predictor, sensor * plan.regressors + n, n < plan.regressors), x)
+        here = in_use & (m == sensor)
         predicted = (
             tl.where(here, tl.sum(terms[0], 1)[:, None], predicted[0]),
             tl.where(here, tl.sum(terms[1], 1)[:, None], predicted[1]),
@@ -86,10 +82,10 @@ def observe(
     store(tiled(work.residual, row, bins, plan.sensors, plan), m, z, is_sensor)
 
     filters, projection = present_filters(before, work, tables, plan)
-    references = tl.load(work.references + row * plan.sources + k, is_talker, 0)
-    at_references = tl.load(work.balance + row * plan.sensors + references)
-    talkers = power_of(times(adjoint_product(filters, z), projection)) * at_references
-    tail = pick(power_of(predicted) * balance, m == tl.load(work.reference + row), 1)[:, None]
+    loudest = tl.load(work.loudest + row)
+    at_loudest = tl.load(work.balance + row * plan.sensors + loudest)
+    talkers = power_of(times(adjoint_product(filters, z), projection)) * at_loudest
+    tail = pick(power_of(predicted) * balance, m == loudest, 1)[:, None]
     # A silent row's results are thrown away. Stand-ins keep them finite.
     mixture = tl.where(sounding, tl.load(work.mixture + at) / level, 1)
     average = tl.where(sounding, tl.load(after.average + at) / level + EMPTY_BIN, 1)
@@ -115,10 +111,11 @@ def _condition_on(
     new = tiled(after.error_factor, row, bins, plan.regressors * (plan.regressors - 1) // 2, plan)
     scales = (row * plan.bins + bins // TILE * TILE) * plan.regressors + bins % TILE
     sounding, alpha, gain = tl.load(work.sounding + row), noise, (tl.zeros_like(x[0]), tl.zeros_like(x[0]))
+    growth = tl.exp(tl.load(work.rates + row * RATES + TAIL))
     for j in range(plan.regressors):
         prior = tl.load(tables.tail_prior + j) * tl.load(work.balance + row * plan.sensors + j % plan.sensors)
         d = tl.load(before.error_scale + scales + j * TILE)
-        d = tl.where(sounding, tl.minimum(d * plan.growth, prior), d)
+        d = tl.where(sounding, tl.minimum(d * growth, prior), d)
 
         entries = j * (j - 1) // 2 + n
         real, imaginary = load(old, entries, n < j)
