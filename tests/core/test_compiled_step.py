@@ -65,7 +65,7 @@ def test_gradients_and_copies_of_a_compiled_layer(build):
         torch.testing.assert_close(torch.autograd.grad(layer(x).square().sum(), x), expected)
 
 
-@pytest.mark.parametrize(("source_model", "most"), [("blind", 285), ("learned", 415)])
+@pytest.mark.parametrize(("source_model", "most"), [("blind", 285), ("learned", 380)])
 def test_a_frame_takes_few_operators(source_model, most):
     layer = torchbss.Separator(4, 2, 2000, source_model=source_model, backend="torch")
     x = torch.randn(4, 12 * 32, generator=torch.Generator().manual_seed(0))

@@ -74,3 +74,10 @@ def orthonormal(columns: Tensor, floor: float) -> Tensor:
 def exchanged(index: Tensor, first: Tensor, second: Tensor) -> Tensor:
     """`index` with the values `first` and `second` in each other's places."""
     return torch.where(index == first, second, torch.where(index == second, first, index))
+
+
+def taken(values: Tensor, index: Tensor, axis: int) -> Tensor:
+    """`take_along_dim` for an `index` that is never negative, which saves a launch. Only the index broadcasts."""
+    shape = list(values.shape)
+    shape[axis] = index.shape[axis]
+    return values.gather(axis, index.expand(shape))

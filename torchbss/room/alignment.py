@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchbss.core.algebra import taken
 from torchbss.room.settings import CAUSAL, Settings
 from torchbss.room.tiles import TILE
 
@@ -46,7 +47,7 @@ class Aligner:
         self.count = bands.moved.shape[1]
         self.band_of_bin = torch.tensor(bands.of_tile, device=device).repeat_interleave(TILE)
         band = torch.arange(self.count, device=device)
-        self.members = (self.band_of_bin[:, None] == band).to(like.dtype)
+        self.members = (self.band_of_bin == band[:, None]).to(like.dtype)
         self.mean_across = torch.tensor(bands.across, dtype=like.dtype, device=device).T
 
         self.in_order = torch.arange(sources + 1, device=device)  # the mixture comes last, and stays there
@@ -65,17 +66,16 @@ class Aligner:
         That includes the order `tracks` (batch, sources + 1), for all bins. Bands move only in `settled` rows.
         """
         sources = talkers.shape[1]
-        power = talkers.detach() @ self.members
-        total = power.sum(1, keepdim=True).add(average.detach() @ self.members, alpha=CAUSAL.share_floor)
-        shares = (power / total).mT.flatten(1)
+        power, usual = (self.members @ each.detach().mT for each in (talkers, average))
+        shares = (power / power.sum(2, keepdim=True).add(usual, alpha=CAUSAL.share_floor)).flatten(1)
         mean = agreement[:, 0].lerp(shares, rate)
         change = shares - mean
         covariance = agreement[:, 1:].lerp(change[:, :, None] * change[:, None], rate[..., None])
         order = self.orders[self._best_exchange(covariance, sources, settled)]
-        order = order.take_along_dim(tracks[:, None], -1)
+        order = taken(order, tracks[:, None], -1)
         flat = (order[..., :-1] + self.band_starts).flatten(1)
-        agreement = torch.cat([mean[:, None], covariance.take_along_dim(flat[:, :, None], 1)], 1)
-        return agreement.take_along_dim(flat[:, None], 2), order[:, self.band_of_bin]
+        agreement = torch.cat([mean[:, None], taken(covariance, flat[:, :, None], 1)], 1)
+        return taken(agreement, flat[:, None], 2), order[:, self.band_of_bin]
 
     def _best_exchange(self, covariance: Tensor, sources: int, settled: Tensor) -> Tensor:
         blocks = covariance.view(len(covariance), self.count, sources, self.count, sources).transpose(2, 3)

@@ -34,13 +34,13 @@ def track_levels(spectra: Tensor, state: RoomState, settings: Settings) -> tuple
     overall = by_sensor.mean(-1, keepdim=True)
     sounding = overall > SILENCE
     overall = torch.where(sounding, overall, 1)
-    most_rate, totals = sounding.to(overall.dtype), settings.sensors * overall
-    least_rate, silent = most_rate * min(1, settings.period / CAUSAL.level_memory), ~sounding
+    most_rate, totals = sounding.to(overall.dtype), torch.where(sounding, settings.sensors * overall, torch.inf)
+    least_rate, silent = most_rate * min(1, settings.period / CAUSAL.level_memory), 1 - most_rate
     sensor_power, heard, lively, tracked = state.sensor_power, state.heard, state.lively, []
     for now, total, skipped, least, most in zip(by_sensor, totals, silent, least_rate, most_rate, strict=True):
-        usual = (sensor_power.sum(-1, keepdim=True) / total).masked_fill(skipped, 1)  # over this frame's power
-        needed = torch.addcmul(CAUSAL.leap * usual, lively, usual, value=CAUSAL.leap_growth)
-        goes_on = (needed >= 1) | (lively >= CAUSAL.opening / settings.period)
+        usual = skipped.addcdiv(sensor_power.sum(-1, keepdim=True), total)  # over this frame's power; 1 in silence
+        needed = torch.addcmul(usual, lively, usual, value=CAUSAL.leap_growth / CAUSAL.leap)
+        goes_on = (needed >= 1 / CAUSAL.leap) | (lively >= CAUSAL.opening / settings.period)
         stands_out = usual.clamp(1 / CAUSAL.lively, CAUSAL.lively) != usual
         heard, lively = heard * goes_on, (lively + stands_out) * goes_on
         rate = (heard + 1).reciprocal().clamp(least, most)

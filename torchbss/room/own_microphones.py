@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchbss.core.algebra import diagonal
 from torchbss.room.settings import CAUSAL, LEAST_VARIANCE
 from torchbss.room.stft import power_of
 
@@ -24,18 +25,18 @@ def choose(own: Tensor, filters: Tensor, mixture: Tensor, judging: Tensor) -> Te
     """
     levels, microphones = power_of(mixture @ filters).sum(1).mT.topk(2)
     (first, second), (best, next_best) = levels.unbind(-1), microphones.unbind(-1)
-    powers = mixture.diagonal(dim1=-2, dim2=-1).real
+    powers = diagonal(mixture).real
     coherences = (mixture * (powers[..., None] * powers[..., None, :] + LEAST_VARIANCE**2).rsqrt()).mean(1)
     coherence = coherences.flatten(1).gather(-1, next_best.add(best, alpha=mixture.shape[-1])).abs()
-    lead, apart = first / second, coherence < CAUSAL.own_most_coherence
+    lead = first / second
     clear = (lead > CAUSAL.own_lead) & (coherence < CAUSAL.own_coherence)
     kept = (lead > CAUSAL.own_least_lead) & (best == own)
-    judged = first > CAUSAL.own_share * powers.sum(1).gather(-1, best)
+    judged = first / powers.sum(1).gather(-1, best) > CAUSAL.own_share
     chosen = torch.where(judged, best.masked_fill(~(clear | kept), COMMON), own)
-    return torch.where(judging, chosen.where(apart, COMMON), own)
+    return torch.where(judging, chosen.masked_fill(coherence >= CAUSAL.own_most_coherence, COMMON), own)
 
 
 def misplaced(own: Tensor, tracks: Tensor) -> Tensor:
     """(batch, sources, sources): where a talker is not on their microphone's track, and that is not rightly taken."""
     wanted = own.clamp(max=len(tracks) - 1)[..., None] == tracks
-    return wanted & ~wanted.diagonal(dim1=-2, dim2=-1)[:, None]
+    return wanted.masked_fill(diagonal(wanted)[:, None], False)

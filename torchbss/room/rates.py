@@ -7,6 +7,7 @@ gain / (age + offset), and levels off. After a jump the age is set back, and all
 import math
 
 import numpy as np
+from torch import Tensor
 
 from torchbss.room.settings import CAUSAL, Settings
 
@@ -31,3 +32,9 @@ def schedules_for(settings: Settings) -> np.ndarray:
         (1, 1 - watched, period / CAUSAL.usual_memory, 0),
     ]
     return np.array(columns, np.float64).T.copy()
+
+
+def rates_at(age: Tensor, learning: Tensor, schedules: Tensor) -> tuple[Tensor, ...]:
+    """In torch: each part's rate (batch, 1). Where `learning` (batch, parts) is 0 and not 1, so is the rate."""
+    gain, offset, least, start = schedules
+    return ((gain / (age + offset).clamp(min=1)).clamp(least, learning) * (age >= start)).split(1, -1)

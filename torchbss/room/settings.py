@@ -68,7 +68,7 @@ class CausalTuning(NamedTuple):
     tail_prior: float = 0.15  # the variance of the first tap,
     tail_prior_decay: float = 0.8  # and its fall from tap to tap, as reverberation dies away
     tail_gain: float = 2.0  # with the offset in frames, as for the demixer below
-    tail_offset: float = 50.0
+    tail_offset: float = 100.0
     noise_talkers: float = 0.55  # its measurement noise sums the outputs, so that it learns where the tail is alone,
     noise_residual: float = 0.1  # z, for the sound that no output holds
     noise_mixture: float = 0.11  # the input, which bounds a loud frame's weight,
@@ -85,7 +85,7 @@ class CausalTuning(NamedTuple):
     band_edges: tuple[int, ...] = (250, 375, 500, 750, 1000, 1375, 1875, 2500, 3250, 4250, 5750)  # Hz
     band_decay: float = 0.55  # the factor on a pair of bands for each step apart: sibilants rise when vowels fall
     share_floor: float = 0.02  # a band this far under its average belongs to nobody
-    aligned_age: float = 0.6  # seconds before which no band is swapped
+    aligned_age: float = 1.6  # seconds before which no band is swapped
     agreement_memory: float = 1.6  # seconds
     agreement_gain: float = 2.0
     agreement_offset: float = 20.0  # frames added to the age, so that the first do not outweigh the rest

@@ -57,19 +57,24 @@ def blind_arrays(state: Any, talkers: np.ndarray, resolution: float) -> BlindArr
 
 def blind(frame: Frame) -> tuple[Tensor, Tensor]:
     """The blind variances and masks, for any leading axes."""
+    variance, share = variance_and_share(frame)
+    return variance, _mask(frame, share)
+
+
+def variance_and_share(frame: Frame) -> tuple[Tensor, Tensor]:
     power, side = frame.talkers * frame.average**-BLIND.whitening, _reach(frame.resolution)
     weights = speech_weights(power, power.shape[-1], frame.resolution)
     local = avg_pool1d(power.flatten(0, -3), 2 * side + 1, stride=1, padding=side).view(power.shape) + BLIND.floor
     power = power + BLIND.floor
     share = _speech_share(power, weights)
-    deferred = BLIND.local * BLIND.deferred * torch.exp(-frame.elapsed / BLIND.deferred_span)
+    deferred = BLIND.local * BLIND.deferred * torch.exp(frame.elapsed / -BLIND.deferred_span)
     variance = (
         (power @ weights) ** BLIND.broadband
         * share**BLIND.share
         * local ** (BLIND.local - deferred)
         * local.sum(-2, keepdim=True) ** (BLIND.common + deferred)
     )
-    return variance, _mask(frame, share)
+    return variance, share
 
 
 def _speech_share(whitened: Tensor, weights: Tensor) -> Tensor:

@@ -67,16 +67,16 @@ def describe(frame: Frame, past: Tensor) -> tuple[Features, Tensor]:
     `past` (batch, PAST, sources, bins) holds the talkers' log power in the last frames, oldest first.
     """
     sources, bins = frame.talkers.shape[-2:]
-    (band_of_bin, _, pool, filled), device = tables_for(past, bins, frame.resolution), past.device
+    band_of_bin, _, pool, filled = tables_for(past, bins, frame.resolution)
 
-    own = frame.talkers / frame.average
     # Taking a talker from the sum would leave its rounding error, which can exceed the floor.
-    others = (1 - torch.eye(sources, dtype=own.dtype, device=device)) @ own + FLOOR
-    own, tail, mixture = own + FLOOR, frame.tail / frame.average + FLOOR, frame.mixture / frame.average + FLOOR
-    log_own = own.log()
-    levels = [(power @ pool).clamp(min=FLOOR).log() for power in (own, others, tail, mixture)]
+    others = (1 - torch.eye(sources, dtype=past.dtype, device=past.device)) @ frame.talkers
+    powers = torch.stack(torch.broadcast_tensors(frame.talkers, others, frame.tail, frame.mixture))
+    powers = powers / frame.average + FLOOR
+    (own, others), (log_own, *log_rest) = powers[:2], powers.log()
+    levels = (powers @ pool).clamp(min=FLOOR).log()
     summaries = [
-        *(LOG_SCALE * (level - LOG_CENTRE) for level in levels),
+        *LOG_SCALE * (levels - LOG_CENTRE),
         LOG_SCALE * ((frame.average @ pool + AVERAGE_FLOOR).log() - LOG_CENTRE),
         4 * (own / (own + others)) @ pool - 2,
         levels[0] - log_own @ pool,  # how peaked the talker is within the band
@@ -88,7 +88,7 @@ def describe(frame: Frame, past: Tensor) -> tuple[Features, Tensor]:
     history = torch.cat([past, log_own], 1)
     beside = torch.cat([log_own[..., :1], log_own, log_own[..., -1:]], -1)
     neighbours = 0.5 * (beside[..., :-2] + beside[..., 2:])
-    against = [level, others.log(), tail.log(), mixture.log(), history[:, :-PAST], history[:, 1:-1], neighbours]
+    against = [level, *log_rest, history[:, :-PAST], history[:, 1:-1], neighbours]
     contrasts = LOG_SCALE * (log_own[..., None, :] - torch.stack(torch.broadcast_tensors(*against), -2))
-    start_up = torch.cat([(-frame.elapsed / span).exp() for span in START_UP_SPANS], -1).expand(*own.shape[:-1], -1)
+    start_up = torch.cat([(frame.elapsed / -span).exp() for span in START_UP_SPANS], -1).expand(*own.shape[:-1], -1)
     return Features(bands, start_up, contrasts, level + frame.average.log()), history[:, -PAST:]

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchbss.core.precision import parameters_of, weight_dtype
 from torchbss.room.kernel.backward.models import LearnedTape
 from torchbss.room.kernel.learned import LearnedArrays, learned_arrays, run_learned
-from torchbss.room.models.blind import blind, blind_arrays
+from torchbss.room.models.blind import blind_arrays, variance_and_share
 from torchbss.room.models.features import BANDS, PAST, describe
 from torchbss.room.models.network import BLEND_SPAN, NARROW, WIDE, Network, mask_and_log_variance
 from torchbss.room.models.offline_network import OfflineNetwork
@@ -74,10 +74,10 @@ class LearnedSourceModel(SourceModel):
         coefficients, wide, narrow = self.network(*by_time, state.wide, state.narrow)
         terms = self.network.terms(coefficients.transpose(0, 1), features.contrasts, frame.resolution)
         mask, log_variance = mask_and_log_variance(terms)
-        log_blind = blind(frame)[0].log()
-        exponents = self.blend[0] + (self.blend[1] - self.blend[0]) * (-frame.elapsed / BLEND_SPAN).exp()
+        log_blind = variance_and_share(frame)[0].log()
+        exponents = self.blend[0].lerp(self.blend[1], (frame.elapsed / -BLEND_SPAN).exp())
         of_network, of_blind, of_mask = exponents.split(1, -1)
-        variance = (of_network * (log_variance + features.anchor) + of_blind * log_blind).exp()
+        variance = torch.addcmul(of_blind * log_blind, of_network, log_variance + features.anchor).exp()
         return variance, (of_mask * mask.log()).exp(), Memory(past, wide, narrow)
 
     def compiled_twin(self) -> CompiledTwin:
