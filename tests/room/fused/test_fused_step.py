@@ -100,12 +100,11 @@ def test_a_jump_sets_the_age_back_and_a_talker_keeps_their_track(triton_device):
     state.anchor[:] = state.filters[:, : state.anchor.shape[1]]
     state.anchor[[exchanged, in_turns], :, 3:] = state.anchor[[exchanged, in_turns], :, 3:].roll(3, 2)
     state.usual_leak[[jumped, in_turns]], state.usual_leak[exchanged] = -10, 0
-    state.overlap[in_turns] = 0
+    state.overlap[in_turns] = state.agreement[:] = 0
+    state.agreement[:, 0, :3] = torch.tensor([0.2, 0.3, 0.5])  # slow means of the shares, which tell who is who
     stream.compare(stream.noise())
     assert (stream.state.age < 10_000).flatten().tolist() == [True, False, False]
-    second_was, third_was, second = state.filters[:, :, 3:6], state.filters[:, :, 6:], stream.state.filters[:, :, 3:6]
-    distances = [(second - was).flatten(1).norm(dim=1) for was in (second_was, third_was)]
-    assert (distances[1] < distances[0]).tolist() == [False, True, False]
+    assert stream.state.agreement[:, 0, :3].argsort().tolist() == [[0, 1, 2], [0, 2, 1], [0, 1, 2]]
 
 
 def test_swapped_bands_are_mended(triton_device):
