@@ -34,6 +34,13 @@ def test_each_talker_comes_out_at_their_own_microphone_and_on_its_track(dry, ord
     assert ((y.std(1) / talkers.std(1)).log10().abs() < 3 / 20).all()
 
 
+def test_a_talker_yet_to_speak_waits_at_the_microphone_of_their_track(dry):
+    talkers, layer = dry[:, 16_000:32_000] * torch.tensor([[1], [0]]), Separator(2, 2)
+    x = with_lapels(talkers)
+    layer.stream(x + 1e-2 * dry.std() * torch.randn(x.shape, generator=torch.Generator().manual_seed(0)))
+    assert layer.microphones.tolist() == [0, 1]
+
+
 def test_a_reference_that_is_given_holds(dry):
     y = Separator(2, 2, reference=0)(with_lapels(dry))[:, 64_000:]
     levels = y[best_order(y, dry[:, 64_000:], sdr).order].std(1) / dry[:, 64_000:].std(1)
