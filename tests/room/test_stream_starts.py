@@ -1,5 +1,7 @@
 """How `Separator` begins: after a pause, with a lead-in, with one talker, and with a microphone each."""
 
+import copy
+
 import pytest
 import torch
 from scipy.signal import resample_poly
@@ -101,3 +103,14 @@ def test_a_lead_in_holds_back_only_the_start_and_can_be_stored(mixture, samples)
     rest = layer.flush()
     assert rest.shape[-1] < 128 or samples < 1000
     assert si_sdr(torch.cat([*pieces, rest], -1), whole).min() > 80
+
+
+def test_chunks_that_a_lead_in_held_back_get_their_gradient(mixture):
+    x = slow(mixture[:2, 16_000:19_200]).double().requires_grad_()
+    layer = Separator(2, 2, 2000, tail_ms=16, source_model="blind", lead_in=0.1, backend="torch")
+    (expected,) = torch.autograd.grad(layer(x).square().sum(), x)
+    layer.reset()
+    layer.stream(x[:, :150])
+    assert not copy.deepcopy(layer).stream(x[:, 150:].detach()).requires_grad
+    y = torch.cat([layer.stream(x[:, 150:]), layer.flush()], -1)
+    torch.testing.assert_close(torch.autograd.grad(y.square().sum(), x)[0], expected)

@@ -1,6 +1,7 @@
 """Hold back a stream's first seconds, learn from them, and only then separate them."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -29,21 +30,28 @@ class WithLeadIn(RecursiveLayer[S]):
             mask = self._row_mask(rows, opening.shape[:-2]).to(opening.device)
             self._hold(opening.masked_fill(mask.view(*opening.shape[:-2], 1, 1), 0))
 
+    def detach_(self) -> Self:
+        self._buffers.update(self._detached_opening())
+        return super().detach_()
+
+    def __getstate__(self) -> dict[str, Any]:
+        attributes = super().__getstate__()
+        return attributes | {"_buffers": attributes["_buffers"] | self._detached_opening()}
+
     def get_state(self) -> dict[str, Tensor]:
-        opening = self._buffers.get(_OPENING)
-        return super().get_state() | ({} if opening is None else {_OPENING: opening.detach().clone()})
+        return super().get_state() | {name: each.clone() for name, each in self._detached_opening().items()}
 
     def set_state(self, state: Mapping[str, Tensor]) -> None:
         super().set_state(state)
         self._buffers.pop(_OPENING, None)
         if _OPENING in state:
-            self._hold(state[_OPENING])
+            self._hold(state[_OPENING].detach())
 
     def _start(self, x: Tensor) -> None:
         super()._start(x)
         self._buffers.pop(_OPENING, None)
         if self._lead_in:
-            self._hold(x[..., :0])
+            self._hold(x[..., :0].detach())
 
     def _push(self, chunk: Tensor) -> Tensor:
         if _OPENING in self._buffers:
@@ -61,8 +69,12 @@ class WithLeadIn(RecursiveLayer[S]):
         return super()._finish(x)
 
     def _hold(self, opening: Tensor) -> None:
+        opening = opening if torch.is_grad_enabled() else opening.detach()
         with torch.inference_mode(False):
-            self.register_buffer(_OPENING, opening.detach().clone(), persistent=False)
+            self.register_buffer(_OPENING, opening.clone(), persistent=False)
+
+    def _detached_opening(self) -> dict[str, Tensor]:
+        return {_OPENING: self.get_buffer(_OPENING).detach()} if _OPENING in self._buffers else {}
 
     def _after_opening(self, chunk: Tensor) -> Tensor:
         return torch.cat([self.get_buffer(_OPENING).to(chunk), chunk], -1)

@@ -103,18 +103,15 @@ def simulate_scene(
 
     if conditions.uneven and talkers > 1 and random.random() < conditions.uneven:
         images[-1] *= 10 ** (-random.uniform(*_QUIETER) / 20)
-    mixture, speech_level = images[:, :sensors].sum(0), _LEVEL * talkers**0.5
+    mixture = images[:, :sensors].sum(0)
     low, high = conditions.snr
     snr = high - (high - low) * random.triangular(0, 0.2, 1)
-    mixture += _background(room, respond, samples, sample_rate, random) * float(speech_level * 10 ** (-snr / 20))
+    level = _LEVEL * talkers**0.5 * 10 ** (-snr / 20)
+    mixture += _background(room, respond, samples, sample_rate, random) * float(level)
     if conditions.noisy and random.random() < conditions.noisy:
-        noise = np.zeros_like(mixture)
-        for sound in draw_noises(samples, sample_rate, noises, _NOISE_PLACES, random):
-            place = random.uniform(_WALL_MARGIN, room.size - _WALL_MARGIN)
-            add_convolved(noise, sound, respond(place, sample_rate, random))
-        mixture += noise * float(
-            mixture.std() * 10 ** (-random.uniform(*conditions.noisy_snr) / 20) / (noise.std() or 1)
-        )
+        noise = _from_places(room, respond, samples, sample_rate, noises, random)
+        level = mixture.std() * 10 ** (-random.uniform(*conditions.noisy_snr) / 20)
+        mixture += noise * float(level / (noise.std() or 1))
     return Scene(mixture, _LEVEL * dry, images[:, sensors].copy())
 
 
@@ -165,6 +162,21 @@ def add_convolved(total: np.ndarray, signal: np.ndarray, responses: np.ndarray) 
         size = next_fast_len(int(end - start) + responses.shape[1], real=True)
         image = irfft(rfft(signal[start:end], size) * rfft(responses, size), size)[:, : total.shape[1] - start]
         total[:, start : start + image.shape[1]] += image
+
+
+def _from_places(
+    room: Room,
+    respond: Respond,
+    samples: int,
+    sample_rate: int,
+    recorded: Sequence[np.ndarray],
+    random: np.random.Generator,
+) -> np.ndarray:
+    noise = np.zeros((len(room.microphones), samples), np.float32)
+    for sound in draw_noises(samples, sample_rate, recorded, _NOISE_PLACES, random):
+        place = random.uniform(_WALL_MARGIN, room.size - _WALL_MARGIN)
+        add_convolved(noise, sound, respond(place, sample_rate, random))
+    return noise
 
 
 def _background(

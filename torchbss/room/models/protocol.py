@@ -14,11 +14,11 @@ from torchbss.room.models.offline_network import OfflineNetwork
 class Frame(NamedTuple):
     """What a source model sees. Powers are relative to the input's running level, so its scale does not show."""
 
-    talkers: Tensor  # (batch, sources, bins): each output, as the reference microphone hears it
-    tail: Tensor  # (batch, 1, bins): the reverberation that was removed there
+    talkers: Tensor  # (batch, sources, bins): each output, as its talker's microphone hears it
+    tail: Tensor  # (batch, 1, bins): the reverberation that was removed at the loudest of those microphones
     mixture: Tensor  # (batch, 1, bins): the input, as a mean over microphones
     average: Tensor  # (batch, 1, bins): the running mean of `mixture`; above zero
-    elapsed: Tensor  # (batch, 1, 1): seconds of sound so far
+    elapsed: Tensor  # (batch, 1, 1): seconds of sound since the start, or since a talker jumped
     resolution: float  # Hz from bin to bin; bin 0 is at 0 Hz
 
 
