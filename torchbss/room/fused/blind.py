@@ -14,8 +14,8 @@ def load_powers(bins: Block, inside: Block, work: Work, plan: tl.constexpr) -> t
     powers, talker = work.powers + this_row() * (plan.sources + 3) * plan.bins + bins, tl.program_id(1)
     own = tl.load(powers + talker * plan.bins, inside, 0)
     others = tl.zeros_like(own)
-    for k in range(plan.sources):
-        others += tl.load(powers + k * plan.bins, inside & (k != talker), 0)
+    for step in range(1, plan.sources):
+        others += tl.load(powers + (talker + step) % plan.sources * plan.bins, inside, 0)
     powers += plan.sources * plan.bins
     tail, mixture = tl.load(powers, inside, 0), tl.load(powers + plan.bins, inside, 0)
     return own, others, tail, mixture, tl.load(powers + 2 * plan.bins, inside, 1)

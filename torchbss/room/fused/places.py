@@ -23,8 +23,9 @@ from torchbss.room.state import RoomState
 @triton.jit
 def _move_anchor(watching: Block, before: RoomState, after: RoomState, work: Work, plan: tl.constexpr) -> None:
     """It is laid out as its tiles of the filters are."""
-    row, numbers_a_bin = this_row(), 2 * plan.sources * plan.sensors
-    count = (plan.end_watched - plan.first_watched) * numbers_a_bin
+    row = this_row()
+    numbers_a_bin: tl.constexpr = 2 * plan.sources * plan.sensors
+    count: tl.constexpr = (plan.end_watched - plan.first_watched) * numbers_a_bin
     filters = work.filters + (row * plan.bins + plan.first_watched) * numbers_a_bin
     rate = tl.where(watching, tl.load(work.rates + row * RATES + ANCHOR), 0)
     for start in range(0, count, 1024):
