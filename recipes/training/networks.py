@@ -9,16 +9,12 @@ python recipes/training/networks.py offline-network OUT.npz RECORDS... --validat
 import sys
 from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
 from collections.abc import Callable, Iterator
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
 
-from torchbss.room.models.offline_network import OfflineNetwork
 from torchbss.training import offline_network, offline_records, records, source_model
-from torchbss.training.fitting import fit
-from torchbss.training.optimizer import Soap
 from torchbss.training.scenes import Drawn, scenes
 
 parser = ArgumentParser(description=__doc__, formatter_class=RawDescriptionHelpFormatter)
@@ -55,31 +51,8 @@ def write_offline_records(args: Namespace) -> None:
 
 def fit_offline_network(args: Namespace) -> None:
     """Fit the offline post-filter's network to those records."""
-    parts = files_to_fit(args, "offline-records", ".npz")
-    network = OfflineNetwork(args.start)
-    if args.start is None:
-        offline_network.initialise(network)
-    training, held_out = ([offline_network.read(file) for file in files] for files in parts)
-    fixed = np.random.default_rng(0)
-    validation = [offline_network.draw(held_out, fixed) for _ in range(24)]
-
-    def losses(random: np.random.Generator) -> torch.Tensor:
-        return offline_network.losses(network, offline_network.draw(training, random))
-
-    def validate() -> torch.Tensor:
-        return torch.stack([offline_network.losses(network, batch) for batch in validation]).mean(0)
-
-    optimizer = Soap([weight.requires_grad_() for weight in network.buffers()], args.lr, 0.03, steps_a_basis=40)
-    fit(
-        optimizer,
-        args.steps,
-        losses,
-        offline_network.SHARES,
-        10.0,
-        validate,
-        partial(network.save, args.out),
-        args.seed,
-    )
+    training, held_out = files_to_fit(args, "offline-records", ".npz")
+    offline_network.train(args.start, training, held_out, args.steps, args.lr, args.out, args.seed)
 
 
 def scenes_to_record(args: Namespace, lengths: dict[int, float]) -> Iterator[Drawn]:

@@ -3,68 +3,81 @@
 python recipes/training/offline_network.py SPEECH NOISE WORK OUT.npz
 """
 
+import shutil
 from argparse import ArgumentParser, RawDescriptionHelpFormatter
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import replace
+from math import ceil
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from torchbss.evaluate.simulate.scenes import Conditions
 from torchbss.room.models.offline_network import OfflineNetwork
 from torchbss.training import offline_network, offline_records
-from torchbss.training.fitting import fit
-from torchbss.training.optimizer import Soap
-from torchbss.training.scenes import scenes
+from torchbss.training.scenes import CONDITIONS, scenes
 
-SCENES, STEPS = 576, 10000
-SCENES_A_HELD_OUT_ONE, VALIDATION_BATCHES = 32, 24
-LEARNING_RATE, WEIGHT_DECAY, LARGEST_NORM, STEPS_A_BASIS = 3e-3, 0.03, 10.0, 80
+
+class Stage(NamedTuple):
+    """It records new scenes, and trains on those and all earlier ones."""
+
+    scenes: int
+    steps: int
+    learning_rate: float
+    conditions: Conditions
+    second_passes: float  # the share of its records that show what the network's second pass is given
+
+
+# The first stage's network makes the first pass for the second stage's records.
+STAGES = [
+    Stage(576, 10000, 3e-3, CONDITIONS, 0.5),
+    Stage(512, 4000, 1.2e-3, replace(CONDITIONS, moving=0.45, noisy=0.4, close=0.2, uneven=0.1), 0.7),
+]
+SCENES, STEPS = sum(stage.scenes for stage in STAGES), sum(stage.steps for stage in STAGES)
+SCENES_A_HELD_OUT_ONE = 32
 
 
 @torch.no_grad()
-def recorded(speech: Path, noise: Path, folder: Path, count: int, held_out: bool) -> list[Path]:
-    """The files of `count` records. Those that `folder` lacks are made."""
+def recorded(speech: Path, noise: Path, work: Path, index: int, count: int, held_out: bool) -> list[Path]:
+    """The files of `count` records for the stage `index`. Those that `work` lacks are made."""
+    stage, folder = STAGES[index], work / f"{'held-out' if held_out else 'records'}-{index}"
+    network = OfflineNetwork(work / f"stage-{index - 1}.npz") if index else None
     folder.mkdir(parents=True, exist_ok=True)
-    files = [folder / f"{index:05}.npz" for index in range(count)]
-    missing = [index for index, file in enumerate(files) if not file.exists()]
-    drawn = scenes(speech, noise, held_out, missing, 100 if held_out else 1, offline_records.LENGTHS)
-    for index, (_, scene, sources, rate, _, random) in zip(missing, drawn, strict=False):
+    files = [folder / f"{number:05}.npz" for number in range(count)]
+    missing = [number for number, file in enumerate(files) if not file.exists()]
+    seed = index + (100 if held_out else 1)
+    drawn = scenes(speech, noise, held_out, missing, seed, offline_records.LENGTHS, stage.conditions)
+    for number, (_, scene, sources, rate, _, random) in zip(missing, drawn, strict=False):
         scene = offline_records.through_equipment(scene, rate, random)
-        record = offline_records.record(scene, sources, rate, random.random() < offline_records.SECOND_PASS)
-        with (unfinished := files[index].with_suffix(".part")).open("wb") as file:
+        record = offline_records.record(scene, sources, rate, random.random() < stage.second_passes, network)
+        with (unfinished := files[number].with_suffix(".part")).open("wb") as file:
             np.savez(file, **record)
-        unfinished.replace(files[index])
+        unfinished.replace(files[number])
     return files
 
 
 def train(speech: Path, noise: Path, work: Path, out: Path, count: int, steps: int, dtype: torch.dtype) -> None:
-    held_out_files = recorded(speech, noise, work / "held-out", -(-count // SCENES_A_HELD_OUT_ONE), True)
-    files = recorded(speech, noise, work / "records", count, False)
-    training, held_out = ([offline_network.read(file) for file in some] for some in (files, held_out_files))
-    fixed = np.random.default_rng(0)
-    validation = [offline_network.draw(held_out, fixed, dtype) for _ in range(VALIDATION_BATCHES)]
-    torch.manual_seed(0)
-    torch.set_flush_denormal(True)
-    network = OfflineNetwork(None)
-    offline_network.initialise(network)
-
-    def losses(random: np.random.Generator) -> torch.Tensor:
-        return offline_network.losses(network, offline_network.draw(training, random, dtype))
-
-    def validate() -> torch.Tensor:
-        return torch.stack([offline_network.losses(network, batch) for batch in validation]).mean(0)
-
-    weights = [weight.requires_grad_() for weight in network.buffers()]
-    optimizer, save = Soap(weights, LEARNING_RATE, WEIGHT_DECAY, STEPS_A_BASIS), partial(network.save, out)
-    fit(optimizer, steps, losses, offline_network.SHARES, LARGEST_NORM, validate, save, 0, work / "checkpoint.pt")
+    """The stages share the `count` of scenes and the `steps` as they do by default."""
+    training, held_out, start = [], [], None
+    for index, stage in enumerate(STAGES):
+        own_count, own_steps = ceil(count * stage.scenes / SCENES), ceil(steps * stage.steps / STEPS)
+        held_out += recorded(speech, noise, work, index, ceil(own_count / SCENES_A_HELD_OUT_ONE), True)
+        training += recorded(speech, noise, work, index, own_count, False)
+        weights, checkpoint = work / f"stage-{index}.npz", work / f"stage-{index}.pt"
+        offline_network.train(
+            start, training, held_out, own_steps, stage.learning_rate, weights, index, checkpoint, dtype
+        )
+        start = weights
+    shutil.copyfile(weights, out)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = ArgumentParser(description=__doc__, formatter_class=RawDescriptionHelpFormatter)
     parser.add_argument("speech", type=Path, help="a folder with a subfolder or a file for each speaker")
     parser.add_argument("noise", type=Path, help="a folder of recorded noises")
-    parser.add_argument("work", type=Path, help="for the checkpoint and the records, about 4 MB a scene")
+    parser.add_argument("work", type=Path, help="for the checkpoints and the records, about 4 MB a scene")
     parser.add_argument("out", type=Path)
     parser.add_argument("--scenes", type=int, default=SCENES)
     parser.add_argument("--steps", type=int, default=STEPS)

@@ -13,6 +13,7 @@ from torchbss.room.models.offline_features import _neighbours
 from torchbss.room.models.offline_network import OfflineNetwork
 from torchbss.room.offline.backend import TORCH
 from torchbss.room.offline.levels import WindowLevels
+from torchbss.room.offline.post_filter import cleaning, passes
 from torchbss.room.offline.post_filter.passes import Clues, post_filter
 from torchbss.room.stft import power_of, to_spectra
 
@@ -32,11 +33,28 @@ def filtered(y, model=None):
     return post_filter(y, Clues(tail, spectra, WindowLevels(spectra, RATE / (4 * HOP))), inside, TORCH, model) * inside
 
 
-def test_rows_scale_and_silence_around_change_nothing():
-    y = tracks(rows=2, hops=61)
+@pytest.mark.parametrize("hops", [61, 830], ids=["whole", "thinned"])
+def test_rows_scale_and_silence_around_change_nothing(hops):
+    y = tracks(rows=2, hops=hops)
     padded = torch.nn.functional.pad(y, (3 * HOP, 70 * HOP))
     padded[1] = padded[1].roll(8 * HOP, -1)
     torch.testing.assert_close(filtered(1e4 * padded)[:1, :, 3 * HOP : -70 * HOP] / 1e4, filtered(y[:1]))
+
+
+def test_pieces_of_time_join_without_a_seam(monkeypatch):
+    whole = filtered(tracks(hops=250))
+    monkeypatch.setattr(cleaning, "_FRAMES_A_PASS", 100)
+    torch.testing.assert_close(filtered(tracks(hops=250)), whole)
+
+
+def test_a_single_word_in_a_long_window_outlives_the_thinning(monkeypatch):
+    dry = torch.from_numpy(resample_poly(soundfile.read(DRY_TALKERS, dtype="float32")[0].T, 1, 8, axis=1))
+    y, word = 1e-3 * tracks(hops=1200).float(), slice(9000, 9800)
+    y[0, 0] += dry[0].repeat(2)[: y.shape[-1]]
+    y[0, 1, word] += max(dry[1].split(800), key=torch.norm)
+    thinned = filtered(y)[0, 1, word]
+    monkeypatch.setattr(passes, "OFFLINE", passes.OFFLINE._replace(frames_to_thin=1200))
+    assert thinned.norm() > 0.8 * filtered(y)[0, 1, word].norm() > 0.4 * y[0, 1, word].norm()
 
 
 def test_talkers_are_treated_alike():

@@ -15,12 +15,12 @@ RECIPE = Path(__file__).parents[2] / "recipes/training/offline_network.py"
 
 def test_a_run_that_broke_off_ends_with_the_same_weights(monkeypatch, speech_folder, tmp_path):
     monkeypatch.setattr(offline_records, "LENGTHS", {1: 1.0})
-    monkeypatch.setattr(offline_records, "SECOND_PASS", 1.0)
+    monkeypatch.setattr(offline_network, "VALIDATION_BATCHES", 1)
     monkeypatch.setattr(offline_network, "ROWS", 1)
     monkeypatch.setattr(scenes, "CROWD_SECONDS", 1)
     monkeypatch.setattr(fitting, "REPORT_EVERY", 1)
     main, work, save = runpy.run_path(str(RECIPE))["main"], tmp_path / "work", OfflineNetwork.save
-    monkeypatch.setitem(main.__globals__, "VALIDATION_BATCHES", 1)
+    monkeypatch.setitem(main.__globals__, "STAGES", [s._replace(second_passes=1) for s in main.__globals__["STAGES"]])
 
     def run(out):
         main(
@@ -31,13 +31,14 @@ def test_a_run_that_broke_off_ends_with_the_same_weights(monkeypatch, speech_fol
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    whole, made = run("whole.npz"), (work / "records/00000.npz").stat().st_mtime_ns
-    (work / "checkpoint.pt").unlink()
+    whole, made = run("whole.npz"), (work / "records-0/00000.npz").stat().st_mtime_ns
+    for checkpoint in work.glob("*.pt"):
+        checkpoint.unlink()
     monkeypatch.setattr(OfflineNetwork, "save", interrupt)
     with pytest.raises(KeyboardInterrupt):
         run("resumed.npz")
-    assert torch.load(work / "checkpoint.pt")["step"] == 1
+    assert torch.load(work / "stage-0.pt")["step"] == 1
     monkeypatch.setattr(OfflineNetwork, "save", save)
     torch.testing.assert_close(run("resumed.npz"), whole, rtol=0, atol=1e-3)
-    assert (work / "records/00000.npz").stat().st_mtime_ns == made
+    assert (work / "records-0/00000.npz").stat().st_mtime_ns == made
     assert OfflineNetwork(tmp_path / "whole.npz").last.bias.any()  # it starts at zero

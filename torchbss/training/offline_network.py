@@ -1,5 +1,7 @@
-"""The offline network's batches and loss, on records."""
+"""The offline network's batches, loss and training, on records."""
 
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +14,8 @@ from torchbss.room.models.offline_features import RESOLUTION, Context, View, con
 from torchbss.room.models.offline_network import Layer, OfflineNetwork
 from torchbss.room.offline.levels import WindowLevels
 from torchbss.room.stft import OVERLAP, bins_for, power_of, synthesise, to_spectra
+from torchbss.training.fitting import fit
+from torchbss.training.optimizer import Soap
 from torchbss.training.scenes import HOP, RATE
 
 ROWS, FRAMES = 8, 102
@@ -23,6 +27,7 @@ USUAL_ERROR = 0.15  # of a track's mean error, added to a stretch's: in an SDR, 
 BAND_FLOOR = 0.1  # of a track's mean energy in a band
 ERROR_SCALES = (0.6, 1.25)  # a stretch's error is scaled by a factor between these, so that no stretch comes twice
 SHARES = torch.tensor([1.0, 0.2, 0.02])  # of the three losses
+WEIGHT_DECAY, LARGEST_NORM, STEPS_A_BASIS, VALIDATION_BATCHES = 0.03, 10.0, 80, 24
 
 
 class Record(NamedTuple):
@@ -121,3 +126,33 @@ def initialise(network: OfflineNetwork) -> None:
     network.gains.weight *= 0.1
     network.factors.weight *= 0.01
     network.gains.bias.fill_(0.8)
+
+
+def train(
+    start: Path | None,
+    training: Sequence[Path],
+    held_out: Sequence[Path],
+    steps: int,
+    rate: float,
+    out: Path,
+    seed: int = 0,
+    checkpoint: Path | None = None,
+    dtype: torch.dtype = torch.float32,
+) -> None:
+    """Fit the weights in `start`, or random ones, to the files of records. The layers work in `dtype`."""
+    records, others, fixed = list(map(read, training)), list(map(read, held_out)), np.random.default_rng(0)
+    validation = [draw(others, fixed, dtype) for _ in range(VALIDATION_BATCHES)]
+    torch.manual_seed(seed)
+    torch.set_flush_denormal(True)
+    network = OfflineNetwork(start)
+    if start is None:
+        initialise(network)
+
+    def drawn_losses(random: np.random.Generator) -> Tensor:
+        return losses(network, draw(records, random, dtype))
+
+    def validate() -> Tensor:
+        return torch.stack([losses(network, batch) for batch in validation]).mean(0)
+
+    optimizer = Soap([weight.requires_grad_() for weight in network.buffers()], rate, WEIGHT_DECAY, STEPS_A_BASIS)
+    fit(optimizer, steps, drawn_losses, SHARES, LARGEST_NORM, validate, partial(network.save, out), seed, checkpoint)

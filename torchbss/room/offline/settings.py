@@ -117,8 +117,8 @@ class OfflineTuning(NamedTuple):
     mask_span: tuple[int, int] = (5, 2)  # frames of its linear filter, before and after: with masks,
     microphone_span: tuple[int, int] = (2, 2)  # and with the network, where it also draws on the microphones
     refit_band: float = 2000.0  # Hz. Above it, a gain for each bin does as well as that filter.
-    frames_to_halve: int = 400  # for each microphone. From so many on, that filter is fitted to half of them,
-    stretch: int = 64  # in stretches of this many
+    frames_to_thin: int = 400  # for each microphone. From so many on, that filter is fitted to
+    stretches: tuple[int, int] = (48, 4)  # stretches of so many frames, one in so many
     masks_in_training: float = 0.25  # of the first cleaning, beside the network, while their model wants a gradient
     refit_floor: float = 0.01  # of the average power: it bounds a quiet frame's weight in that filter
     refit_others: float = 0.1  # of all tracks' power, added to one's own in the weights of its filter

@@ -47,10 +47,11 @@ def cleaned(tracks: Tensor, tail: Tensor, chosen: Tensor, levels: WindowLevels, 
     return clean
 
 
-def louder_half(tracks: Tensor, levels: WindowLevels) -> Tensor:
-    """(batch, frames, sources, 1): of every two stretches, the one in which a track is louder. No turn is missed."""
-    size, frames = OFFLINE.stretch, tracks.shape[1]
-    loudness = levels.without_silence(power_of(tracks).sum(-1, keepdim=True) * levels.sounding)
-    pairs = pad(loudness, (0, 0, 0, 0, 0, -frames % (2 * size))).unflatten(1, (-1, 2, size)).sum(3)
-    first = pairs[:, :, 0] >= pairs[:, :, 1]
-    return levels.with_silence(torch.stack([first, ~first], 2).flatten(1, 2).repeat_interleave(size, 1)[:, :frames])
+def loudest_stretches(tracks: Tensor, levels: WindowLevels) -> Tensor:
+    """(batch, frames, sources, 1): of every few stretches, the one in which a track is loudest."""
+    (size, count), frames = OFFLINE.stretches, tracks.shape[1]
+    loudness = torch.linalg.vector_norm(torch.view_as_real(tracks).flatten(-2), dim=-1, keepdim=True).square()
+    loudness = pad(levels.without_silence(loudness * levels.sounding), (0, 0, 0, 0, 0, -frames % (count * size)))
+    loudest = loudness.unflatten(1, (-1, count, size)).sum(3).argmax(2, keepdim=True)
+    chosen = loudest == torch.arange(count, device=tracks.device)[:, None, None]
+    return levels.with_silence(chosen.flatten(1, 2).repeat_interleave(size, 1)[:, :frames])

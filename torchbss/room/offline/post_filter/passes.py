@@ -7,10 +7,11 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
 from torchbss.room.models.offline_features import RESOLUTION
+from torchbss.room.models.offline_network import OfflineNetwork
 from torchbss.room.models.protocol import SourceModel
 from torchbss.room.offline.backend import Backend
 from torchbss.room.offline.levels import WindowLevels
-from torchbss.room.offline.post_filter.cleaning import cleaned, louder_half, masks
+from torchbss.room.offline.post_filter.cleaning import cleaned, loudest_stretches, masks
 from torchbss.room.offline.post_filter.refitting import overlap, refit, refit_each
 from torchbss.room.offline.settings import OFFLINE
 from torchbss.room.settings import SILENCE
@@ -27,8 +28,8 @@ class Clues(NamedTuple):
 
 def post_filter(y: Tensor, clues: Clues, inside: Tensor, backend: Backend, source_model: SourceModel) -> Tensor:
     """Clean the tracks `y` (batch, sources, time)."""
-    tail, microphones, levels = clues
-    hop = 2 * tail.shape[-1] // OVERLAP
+    tail, _, levels = clues
+    hop, network = 2 * tail.shape[-1] // OVERLAP, source_model.window_network()
 
     def signal(spectra: Tensor) -> Tensor:
         return to_signal(spectra, hop, y.shape[-1])
@@ -36,26 +37,32 @@ def post_filter(y: Tensor, clues: Clues, inside: Tensor, backend: Backend, sourc
     def consistent(spectra: Tensor) -> Tensor:
         return to_spectra(signal(spectra) * inside, hop)
 
-    estimates, network = to_spectra(y * inside, hop), source_model.window_network()
+    estimates = to_spectra(y * inside, hop)
     if network is None or abs(levels.resolution / RESOLUTION - 1) > OFFLINE.resolution_tolerance:
         clean = estimates * masks(estimates, tail, levels, source_model).square()
         estimates = consistent(refit(estimates, clean, OFFLINE.mask_span, levels, backend))
         return signal(estimates * masks(estimates, tail, levels, source_model))
+    estimates, known, speech = first_pass(estimates, clues, backend, network, source_model)
+    estimates = consistent(estimates)
+    clean = cleaned(estimates, tail, levels.sounding, levels, network)
+    return signal(clean * _lift(speech, (power_of(clean) * known).sum(1), levels.resolution)[:, None])
 
-    # Half of a long window is enough to fit the filter, and the network takes most of the time.
-    known = louder_half(estimates, levels) | (levels.frames < OFFLINE.frames_to_halve * microphones.shape[2])
+
+def first_pass(
+    estimates: Tensor, clues: Clues, backend: Backend, network: OfflineNetwork, source_model: SourceModel
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The refitted `estimates`, the frames that the filters were fitted to, and the talkers' energy in those."""
+    tail, microphones, levels = clues
+    # A part of a long window is enough to fit the filters, and the network takes most of the time.
+    known = loudest_stretches(estimates, levels) | (levels.frames < OFFLINE.frames_to_thin * microphones.shape[2])
     clean = cleaned(estimates, tail, known, levels, network)
     if torch.is_grad_enabled() and any(weight.requires_grad for weight in source_model.parameters()):
         # A model that is being trained needs a part in the result.
         masked = estimates * masks(estimates, tail, levels, source_model).square()
         clean = clean.lerp(masked * known, OFFLINE.masks_in_training)
-    speech = overlap(estimates, clean).sum(1)
     refitted = refit_each(estimates, clean, known, microphones, levels, backend)
     # At talkers' own microphones, the refitted filters distort more than they remove.
-    estimates = torch.where(levels.close, estimates, refitted)
-    del clean, refitted
-    clean = cleaned(consistent(estimates), tail, levels.sounding, levels, network)
-    return signal(clean * _lift(speech, (power_of(clean) * known).sum(1), levels.resolution)[:, None])
+    return torch.where(levels.close, estimates, refitted), known, overlap(estimates, clean).sum(1)
 
 
 def _lift(speech: Tensor, kept: Tensor, resolution: float) -> Tensor:
