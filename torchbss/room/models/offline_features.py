@@ -3,6 +3,7 @@
 Spectra are (batch, frames, channels, bins), in units in which their power is a `Frame`'s.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -71,7 +72,7 @@ def context_of(power: Tensor, tail: Tensor, mixture: Tensor, sounding: Tensor, l
 def view_of(spectra: Tensor, context: Context, track: int) -> View:
     power, rest = power_of(spectra), [other for other in range(spectra.shape[2]) if other != track]
     own, low = power[:, :, track], pad(spectra[..., : FINE + 1], (0, max(0, FINE + 1 - spectra.shape[-1])))
-    others = sum((power[:, :, other] for other in rest), torch.zeros_like(own))
+    others = _sum_of(power, rest)
     tail, mixture, average = context.tail[:, :, track], context.mixture[:, :, 0], context.average[:, :, 0]
     floor = _FLOOR * average
 
@@ -82,15 +83,19 @@ def view_of(spectra: Tensor, context: Context, track: int) -> View:
     ]
 
     y = low[:, :, track]
-    competing = sum((low[:, :, other, :FINE] for other in rest), torch.zeros_like(y[..., :FINE]))
+    competing = _sum_of(low[..., :FINE], rest)
     companions = torch.stack([*_neighbours(y), _leak(y[..., :FINE], competing, floor[..., :FINE])], -2)
     y = y[..., None, :FINE]
     # 2 c y* / (|c|² + |y|²) is at most 1 in size, and near 0 where either is much the weaker.
     scale = 3 / (power_of(companions) + power_of(y) + floor[..., None, :FINE])
-    phases = torch.view_as_real(companions * y.conj()) * scale[..., None]
-    share = (own - others) / (own + others + in_bins(floor, own.shape[-1]))
+    phases = torch.view_as_real((companions * y.conj() * scale).mT.contiguous())
+    share = (own - others) / (own + others).add_(in_bins(floor, own.shape[-1]))
     stacked = torch.stack(torch.broadcast_tensors(*levels), 1).contiguous(memory_format=torch.channels_last)
-    return View(stacked.movedim(1, -1), phases.transpose(-3, -2).flatten(-2), companions, share)
+    return View(stacked.movedim(1, -1), phases.flatten(-2), companions, share)
+
+
+def _sum_of(values: Tensor, tracks: list[int]) -> Tensor:
+    return reduce(torch.add, (values[:, :, track] for track in tracks)) if tracks else 0 * values[:, :, 0]
 
 
 def _neighbours(y: Tensor) -> list[Tensor]:

@@ -13,6 +13,8 @@ def lowest(values: Tensor, resolution: float) -> Tensor:
     """Whole tiles of bins spread evenly under `OFFLINE.highest`. They tell who is who."""
     low = min(values.shape[-1], max(TILE, int(OFFLINE.highest / resolution) // TILE * TILE))
     count = min(OFFLINE.direction_bins, low)
+    if low % count == 0:
+        return values[..., : low : low // count]
     return values.index_select(-1, torch.arange(count, device=values.device) * low // count)
 
 
@@ -24,6 +26,11 @@ def low_bins(spectra: Tensor, levels: WindowLevels) -> Tensor:
 def in_segments(low: Tensor, count: int, size: int) -> Tensor:
     """Every other one of the `low_bins`, as (batch, count, size, channels, bins) and without a gradient."""
     return low.detach()[:, : count * size, :, ::2].unflatten(1, (count, size))
+
+
+def crossed_with(observed: Tensor, outputs: Tensor) -> Tensor:
+    """Σₜ observed · conj(output) in each segment: (batch, segments, outputs, sensors, bins)."""
+    return torch.stack([(observed * output.conj()).sum(2) for output in outputs.split(1, 3)], 2)
 
 
 def unit(values: Tensor) -> Tensor:

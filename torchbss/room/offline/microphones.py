@@ -86,4 +86,6 @@ def even_out(x: Tensor, inside: Tensor) -> tuple[Tensor, Tensor]:
 
 def at(spectra: Tensor, references: Tensor) -> Tensor:
     """For each talker, the `spectra` of their microphone in `references` (batch, sources)."""
-    return spectra[torch.arange(len(spectra), device=spectra.device)[:, None], :, references].transpose(1, 2)
+    rows = torch.arange(len(spectra), device=spectra.device)[:, None]
+    frames = torch.arange(spectra.shape[1], device=spectra.device)[:, None]
+    return spectra[rows[..., None], frames, references[:, None]]

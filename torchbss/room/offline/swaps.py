@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbss.core.algebra import exchanged
-from torchbss.room.offline.directions import in_segments, unit
+from torchbss.room.offline.directions import crossed_with, in_segments, unit
 from torchbss.room.offline.settings import OFFLINE
 from torchbss.room.stft import power_of
 
@@ -49,7 +49,7 @@ def _affinity(own: Tensor, observed: Tensor) -> Tensor:
     together = energy.sum(-1, keepdim=True)
     usual = together.square().sum(1, keepdim=True) / (together.sum(1, keepdim=True) + 1e-9) + 1e-9
     active = (energy / (energy + OFFLINE.swap_audible * (usual + together))).square().mT
-    crossed = torch.stack([(observed * output.conj()).sum(2) for output in own.split(1, 3)], 1)
+    crossed = crossed_with(observed, own).transpose(1, 2)
     directions = unit(crossed + pad(crossed, (0, 0, 0, 0, 1, -1)))
     coherence = power_of(torch.einsum("bksmf,bjrmf->bfkjsr", directions, directions.conj())).mean(1)
     near = ((coherence - sensors) / (sensors * (sensors - 1)) - OFFLINE.same_place).relu()

@@ -8,7 +8,7 @@ from torchbss.room.offline import memory
 from torchbss.room.offline.backend import Backend
 from torchbss.room.offline.demixing import demix
 from torchbss.room.offline.dereverberation import without_tail
-from torchbss.room.offline.directions import unit
+from torchbss.room.offline.directions import crossed_with, unit
 from torchbss.room.offline.first_estimates.places import guess_talkers
 from torchbss.room.offline.levels import WindowLevels
 from torchbss.room.offline.microphones import at
@@ -57,7 +57,7 @@ def _agreement(u: Tensor, y: Tensor, references: Tensor, levels: WindowLevels, p
     def cut(values: Tensor) -> Tensor:
         return pad(values, (0, 0, 0, 0, 0, -frames % size)).unflatten(1, (-1, size))
 
-    crossed = torch.einsum("bstmf,bstkf->bskmf", cut(u[..., :low].detach()), cut(y.detach()).conj())
+    crossed = crossed_with(cut(u[..., :low].detach()), cut(y.detach()))
     every, span = torch.ones_like(crossed.real[:, :, 0, 0, 0]), OFFLINE.delay_span
     nearby = memory.window(every, plan.grid / plan.sample_rate, (span, span)).to(crossed.dtype)
     lags = _LAGS_A_BIN * bins
@@ -66,6 +66,7 @@ def _agreement(u: Tensor, y: Tensor, references: Tensor, levels: WindowLevels, p
 
     high = u[..., low:]
     high = high * (power_of(high) + OFFLINE.delay_floor * levels.average[..., low:] * levels.level).rsqrt()
-    beams = torch.einsum("bstmf,bskmf->bstkf", cut(high), torch.exp(2j * torch.pi * turns)).flatten(1, 2)[:, :frames]
+    segments, steering = cut(high), torch.exp(2j * torch.pi * turns)
+    beams = torch.stack([(segments * each).sum(3) for each in steering.split(1, 2)], 3).flatten(1, 2)[:, :frames]
     own = at(high, references)
-    return ((beams - own) * own.conj()).real.mean(-1) / (sensors - 1)
+    return (torch.view_as_real(beams - own) * torch.view_as_real(own)).sum((-2, -1)) / ((sensors - 1) * (bins - low))

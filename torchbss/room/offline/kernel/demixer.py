@@ -10,11 +10,13 @@ from torch import Tensor
 from torchbss.core.jit.compiling import kernel, routine
 from torchbss.core.jit.lane_math import exp, log
 from torchbss.core.jit.lanes import (
+    ABREAST,
     LANES,
     abs2,
     complexes,
     conj,
     from_pairs,
+    group,
     maximum,
     real,
     reals,
@@ -22,6 +24,7 @@ from torchbss.core.jit.lanes import (
     to_pairs,
     total,
     twin,
+    vectors,
     zero,
 )
 from torchbss.room.demixer import initial_filters
@@ -195,13 +198,14 @@ def _sum_covariances(z: np.ndarray, talkers: np.ndarray, current: Any, own: floa
 
 @routine
 def _mix(weights: np.ndarray, sums: np.ndarray, tile: int, mixed: np.ndarray) -> None:
-    """mixed[s] = Σᵣ weights[s, r] sums[r, tile], four entries at a time. `mixed` has room for whole fours."""
+    """mixed[s] = Σᵣ weights[s, r] sums[r, tile], four registers at a time. `mixed` has room for whole fours."""
     segments, entries = len(sums), sums.shape[2]
-    gathered = scratch(complexes(sums), 4 * segments)
-    for first in range(0, entries, 4):
+    gathered = scratch(vectors(complexes(sums)), 4 * segments)
+    for first in range(0, entries, 4 * ABREAST):
         for r in range(segments):
             for i in range(4):
-                gathered[4 * r + i] = complexes(sums, r, tile)[min(first + i, entries - 1)]
+                at = group(min(first + i * ABREAST, entries - 1), entries, ABREAST)
+                gathered[4 * r + i] = complexes(sums, r, tile)[at]
         for s in range(segments):
             a = b = c = d = zero(gathered)
             for r in range(segments):
@@ -210,13 +214,13 @@ def _mix(weights: np.ndarray, sums: np.ndarray, tile: int, mixed: np.ndarray) ->
                 b += weight * four[1]
                 c += weight * four[2]
                 d += weight * four[3]
-            out = complexes(mixed, s, first)
-            out[0], out[1], out[2], out[3] = a, b, c, d
+            for i, value in enumerate((a, b, c, d)):
+                complexes(mixed, s, first + i * ABREAST)[group(0, ABREAST, ABREAST)] = value
 
 
 @kernel
 def _project(filters: Any, projection: Any, sweeps: int, references: Any, weights: Any, sums: Any) -> None:
-    sources, mixed = projection.shape[2], np.empty((len(sums), sums.shape[2] + 3, 2, LANES), sums.dtype)
+    sources, mixed = projection.shape[2], np.empty((len(sums), sums.shape[2] + 4 * ABREAST, 2, LANES), sums.dtype)
     for tile in range(filters.shape[1]):
         _mix(weights, sums, tile, mixed)
         for _ in range(sweeps):

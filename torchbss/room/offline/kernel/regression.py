@@ -6,7 +6,20 @@ import numpy as np
 from torch import Tensor
 
 from torchbss.core.jit.compiling import kernel, routine
-from torchbss.core.jit.lanes import LANES, complexes, conj, from_pairs, multiply_add, reals, scratch, to_pairs, zero
+from torchbss.core.jit.lanes import (
+    ABREAST,
+    LANES,
+    complexes,
+    conj,
+    from_pairs,
+    group,
+    multiply_add,
+    reals,
+    scratch,
+    to_pairs,
+    vectors,
+    zero,
+)
 from torchbss.room.kernel.demixer import solve_loaded, triangle
 from torchbss.room.tiles import empty_spectra, with_gaps
 
@@ -17,7 +30,7 @@ def regress(inputs: Tensor, targets: Tensor, weights: Tensor, precision: Tensor,
     (_, frames, channels, _), outputs, regressors = inputs.shape, targets.shape[2], precision.shape[1]
     padded = oldest + frames + _PASS + 2 * (regressors // channels + 2)  # room for whole passes
     shapes = (padded, channels, 2), (outputs, padded, 2), (padded,), (regressors + outputs, regressors, 2)
-    work = tuple(weights.new_zeros(*shape, LANES).numpy() for shape in shapes)
+    work = tuple(weights.new_zeros(*shape, ABREAST * LANES).numpy() for shape in shapes)
     weight, prior = (tensor[0].contiguous().numpy() for tensor in (weights, precision))
     fitted = empty_spectra(targets.shape, targets.dtype)
     _regress(with_gaps(inputs), with_gaps(targets), weight, prior, oldest, work, with_gaps(fitted))
@@ -71,23 +84,27 @@ def _regress(inputs: Any, targets: Any, weights: Any, precision: Any, oldest: in
     """`work` holds zeros for the series, the weighted targets, the weights and the sums."""
     frames, channels, outputs, regressors = len(inputs), inputs.shape[1], targets.shape[1], len(precision)
     taps = regressors // channels
-    series, wanted, weight, sums = complexes(work[0]), work[1], reals(work[2], taps), complexes(work[3])
-    for tile in range(weights.shape[1] // LANES):
+    series, wanted, sums = vectors(complexes(work[0])), vectors(complexes(work[1])), vectors(complexes(work[3]))
+    weight, padded, tiles = vectors(reals(work[2], taps)), len(work[2]), weights.shape[1] // LANES
+    for first in range(0, tiles, ABREAST):
+        tile = group(first, tiles, ABREAST)
         for t in range(frames):
             weight[t] = reals(weights, t)[tile]
             for m in range(channels):
                 series[(oldest + t) * channels + m] = from_pairs(complexes(inputs, t, m)[tile])
             for m in range(outputs):
-                complexes(wanted, m)[t] = weight[t] * from_pairs(complexes(targets, t, m)[tile])
+                wanted[m * padded + t] = weight[t] * from_pairs(complexes(targets, t, m)[tile])
         for i in range((regressors + outputs) * regressors):
             sums[i] = 0
         for start in range(0, frames + taps, _PASS):
+            if not work[2][start : start + taps + _PASS].any():
+                continue
             x = series + start * channels
             _add_covariance(x, weight + start, channels, taps, sums)
             for m in range(outputs):
                 row = sums + (regressors + m) * regressors
                 for i in range(0, regressors, 4):
-                    four = _four_sums(complexes(wanted, m, start), x + i, _PASS, channels, 1)
+                    four = _four_sums(wanted + (m * padded + start), x + i, _PASS, channels, 1)
                     for n in range(min(4, regressors - i)):
                         row[i + n] += four[n]
         for i in range(regressors):  # The square becomes a triangle, conjugated as the outputs' rows are.

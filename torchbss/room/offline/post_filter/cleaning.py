@@ -13,7 +13,7 @@ from torchbss.room.offline.settings import OFFLINE
 from torchbss.room.stft import power_of
 
 _SETTLED = 20.0  # the seconds that a source model is told have elapsed, so that it has left its start-up
-_FRAMES_A_PASS = 1400  # bounds the network's memory. It is a multiple of the network's stride.
+_FRAMES_A_PASS = 700  # bounds the network's memory. It is a multiple of the network's stride.
 
 
 def masks(tracks: Tensor, tail: Tensor, levels: WindowLevels, source_model: SourceModel) -> Tensor:

@@ -12,7 +12,7 @@ from torchbss.room.models.protocol import SourceModel
 from torchbss.room.offline.backend import Backend
 from torchbss.room.offline.levels import WindowLevels
 from torchbss.room.offline.post_filter.cleaning import cleaned, loudest_stretches, masks
-from torchbss.room.offline.post_filter.refitting import overlap, refit, refit_each
+from torchbss.room.offline.post_filter.refitting import refit, refit_each
 from torchbss.room.offline.settings import OFFLINE
 from torchbss.room.settings import SILENCE
 from torchbss.room.stft import OVERLAP, power_of, to_signal, to_spectra
@@ -60,9 +60,9 @@ def first_pass(
         # A model that is being trained needs a part in the result.
         masked = estimates * masks(estimates, tail, levels, source_model).square()
         clean = clean.lerp(masked * known, OFFLINE.masks_in_training)
-    refitted = refit_each(estimates, clean, known, microphones, levels, backend)
+    refitted, speech = refit_each(estimates, clean, known, microphones, levels, backend)
     # At talkers' own microphones, the refitted filters distort more than they remove.
-    return torch.where(levels.close, estimates, refitted), known, overlap(estimates, clean).sum(1)
+    return torch.where(levels.close, estimates, refitted), known, speech
 
 
 def _lift(speech: Tensor, kept: Tensor, resolution: float) -> Tensor:

@@ -19,27 +19,24 @@ def refit(estimates: Tensor, clean: Tensor, span: tuple[int, int], levels: Windo
 
 def refit_each(
     estimates: Tensor, clean: Tensor, known: Tensor, microphones: Tensor, levels: WindowLevels, backend: Backend
-) -> Tensor:
+) -> tuple[Tensor, Tensor]:
     """`refit` track by track, where `clean` is `known`. Each filter learns most where its own talker is weak.
 
     In the lowest bins it also draws on the spectra of the `microphones`. Above those, it is a gain for each bin.
+    Also returns the sum over time of Re(estimate · conj(clean)), whose mean is the talker's energy.
     """
     band, power = microphones.shape[-1], power_of(estimates)
     weights = _weights(power_of(clean).add_(power.sum(2, keepdim=True), alpha=OFFLINE.refit_others), levels) * known
     low, high = estimates.tensor_split([band], -1)
-    shared, whole = (weights[..., band:] * each for each in (overlap(high, clean[..., band:]), power[..., band:]))
-    gains = shared.sum(1, keepdim=True) / (whole.sum(1, keepdim=True) + SILENCE)
-    del power, shared, whole
+    shared = (estimates.real * clean.real).addcmul_(estimates.imag, clean.imag)
+    wanted, whole = ((weights[..., band:] * each[..., band:]).sum(1, keepdim=True) for each in (shared, power))
+    gains, speech = wanted / (whole + SILENCE), shared.sum(1)
+    del power, shared
 
     inputs, span = torch.cat([low, microphones], 2), OFFLINE.microphone_span
     parts = zip((low - clean[..., :band]).split(1, 2), weights[..., :band].split(1, 2), strict=True)
     low = (low - torch.cat([_predicted(inputs, *part, span, levels, backend) for part in parts], 2)) * levels.sounding
-    return torch.cat([without_own_tails(low, power_of(low), levels, backend), high * gains], -1)
-
-
-def overlap(first: Tensor, second: Tensor) -> Tensor:
-    """The real part of first · conj(second)."""
-    return (first.real * second.real).addcmul_(first.imag, second.imag)
+    return torch.cat([without_own_tails(low, power_of(low), levels, backend), high * gains], -1), speech
 
 
 def _weights(power: Tensor, levels: WindowLevels) -> Tensor:
