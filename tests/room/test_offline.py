@@ -41,6 +41,14 @@ def test_the_tail_predictor_is_weighted_least_squares(backend):
     np.testing.assert_allclose(z[0, :, :, 5].numpy(), now - past @ fitted, atol=2e-4)
 
 
+@pytest.mark.parametrize("hop", [4, 44, 768])
+def test_the_compiled_transforms_equal_torchs(hop):
+    x = 1 + torch.randn(1, 2, 9 * hop + 3, generator=torch.Generator().manual_seed(0))
+    spectra = TORCH.to_spectra(x, hop)
+    torch.testing.assert_close(COMPILED.to_spectra(x, hop), spectra, atol=1e-3, rtol=1e-5)
+    torch.testing.assert_close(*(each.to_signal((1 + 1j) * spectra, hop, 8 * hop) for each in (COMPILED, TORCH)))
+
+
 def test_the_memory_is_long_for_a_constant_and_stops_at_a_jump():
     """A stand-in for the demixer: a mean of noisy values, whose misfit is the squared error."""
     noise, counts = 0.3 * torch.randn(1, 40, generator=torch.Generator().manual_seed(0)), torch.ones(1, 40)

@@ -9,12 +9,12 @@ from torch.nn.functional import pad
 
 from torchbss.core.algebra import diagonal, in_bounded_batches, solve_definite
 from torchbss.room import demixer
-from torchbss.room.offline.kernel import regression
+from torchbss.room.offline.kernel import regression, stft
 from torchbss.room.offline.kernel.demixer import CompiledSegments, Demixer
 from torchbss.room.offline.levels import WindowLevels
 from torchbss.room.offline.settings import OFFLINE
 from torchbss.room.settings import BLIND, SILENCE
-from torchbss.room.stft import power_of
+from torchbss.room.stft import power_of, to_signal, to_spectra
 from torchbss.room.tiles import TILE
 
 _BINS_A_PASS = 16  # bounds the memory of the stacked regressors,
@@ -154,7 +154,10 @@ class Backend(NamedTuple):
     name: str  # as a layer's `backend` argument
     regress: Callable[[Tensor, Tensor, Tensor, Tensor, int], Tensor]
     segments: type[Segments]
+    to_spectra: Callable[[Tensor, int], Tensor]
+    to_signal: Callable[[Tensor, int, int], Tensor]
 
 
-TORCH = Backend("torch", regress, TorchSegments)
-COMPILED = Backend("numba", regression.regress, CompiledSegments)  # for a batch of one on a CPU, without gradients
+TORCH = Backend("torch", regress, TorchSegments, to_spectra, to_signal)
+# For a batch of one on a CPU, without gradients.
+COMPILED = Backend("numba", regression.regress, CompiledSegments, stft.to_spectra, stft.to_signal)

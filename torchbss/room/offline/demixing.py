@@ -9,7 +9,7 @@ from torchbss.room.offline import memory
 from torchbss.room.offline.backend import Backend
 from torchbss.room.offline.levels import WindowLevels
 from torchbss.room.offline.settings import OFFLINE, Round
-from torchbss.room.stft import OVERLAP, to_signal, to_spectra
+from torchbss.room.stft import OVERLAP
 
 
 def demix(
@@ -26,14 +26,14 @@ def demix(
 
     Each output is given at its microphone in `references` (batch, sources).
     """
-    spectra = to_spectra(z, hop)
+    spectra = backend.to_spectra(z, hop)
     levels = WindowLevels(spectra, sample_rate / (OVERLAP * hop))
     segments = backend.segments(spectra, levels, references, segment)
     sounding = levels.sounding.flatten(1).to(z.dtype)
     counts = pad(sounding, (0, -sounding.shape[1] % segment)).unflatten(1, (-1, segment)).sum(-1)
     duration = segment * hop / sample_rate
     del spectra
-    sums = segments.covariances_given(to_spectra(estimates, hop), rounds[0].own)
+    sums = segments.covariances_given(backend.to_spectra(estimates, hop), rounds[0].own)
     demixer, weights = segments.start(), memory.window(counts, duration, OFFLINE.first_memory)
     for index, (sweeps, own, choose_memory) in enumerate(rounds):
         if index:
@@ -43,4 +43,4 @@ def demix(
             weights = memory.choose(counts, duration, memory.trial(segments, demixer, sums))
         demixer = segments.project(demixer, weights, sums, sweeps)
     del sums
-    return to_signal(segments.outputs(demixer), hop, z.shape[-1])
+    return backend.to_signal(segments.outputs(demixer), hop, z.shape[-1])

@@ -20,7 +20,7 @@ from torchbss.room.offline.microphones import at, even_out, extent
 from torchbss.room.offline.post_filter.passes import Clues, post_filter
 from torchbss.room.offline.settings import OFFLINE, Plan
 from torchbss.room.offline.swaps import undo_swap
-from torchbss.room.stft import OVERLAP, power_of, to_signal, to_spectra, total_power
+from torchbss.room.stft import OVERLAP, power_of, total_power
 
 
 class Separated(NamedTuple):
@@ -38,25 +38,26 @@ def separate_window(x: Tensor, references: Tensor, plan: Plan, model: SourceMode
     """
     inside, hop, length = extent(x), plan.hop, x.shape[-1]
     x, scales = even_out(x, inside)
-    u = to_spectra(x, hop)
+    u = backend.to_spectra(x, hop)
     del x  # each `del` lowers the peak of memory
     levels = WindowLevels(u, plan.sample_rate / (OVERLAP * hop), references.any(-1))
     y = first_estimates(u, references, inside, levels, plan, backend)
-    y, power = to_signal(y, hop, length) * inside, total_power(y)
+    y, power = backend.to_signal(y, hop, length) * inside, total_power(y)
     z, tail = dereverberate(u, power, levels, backend), at(u, references)
     del u, power
     tail = power_of(tail - at(z, references))
     clues, inputs = Clues(tail, z[..., : levels.bins_under(OFFLINE.refit_band)].clone(), levels), low_bins(z, levels)
-    z = to_signal(z, hop, length) * inside
+    z = backend.to_signal(z, hop, length) * inside
     y = demix(z, y, references, plan.long_hop, plan.segment, plan.sample_rate, backend)
     if references.shape[1] > 1:
         together = references[:, :, None] == references[:, None]
-        y, outputs = merge(y, low_bins(to_spectra(y * inside, hop), levels), together, levels, backend)
+        outputs = low_bins(backend.to_spectra(y * inside, hop), levels)
+        y, outputs = merge(y, outputs, together, levels, backend)
         y = undo_swap(y, outputs, inputs, together, plan.grid // hop, hop)
         del outputs
     del z, inputs
-    y = to_spectra(y * inside, hop)
-    y = to_signal(without_own_tails(y, power_of(y), levels, backend), hop, length)
+    y = backend.to_spectra(y * inside, hop)
+    y = backend.to_signal(without_own_tails(y, power_of(y), levels, backend), hop, length)
     if plan.post_filter:
         y = post_filter(y, clues, inside, backend, model)
     return Separated(y, inside * scales.take_along_dim(references[..., None], 1), clues)

@@ -13,7 +13,7 @@ from torchbss.room.offline.first_estimates.places import guess_talkers
 from torchbss.room.offline.levels import WindowLevels
 from torchbss.room.offline.microphones import at
 from torchbss.room.offline.settings import OFFLINE, Plan
-from torchbss.room.stft import OVERLAP, power_of, to_signal, to_spectra
+from torchbss.room.stft import OVERLAP, power_of
 
 _LAGS_A_BIN = 8  # delays are found to a quarter of a sample
 
@@ -34,10 +34,9 @@ def first_estimates(
     # The lowest bins alone are the spectra of the same sound at a lower rate.
     long_hop, rate = OFFLINE.long_hops * hop, resolution * OVERLAP * hop
     inside = inside.unflatten(-1, (-1, plan.grid)).any(-1).repeat_interleave(plan.segment * long_hop, -1)
-    z, guess = (to_signal(spectra, hop, inside.shape[-1]) * inside for spectra in (z, guess))
-    y = to_spectra(
-        demix(z, guess, references, long_hop, plan.segment, rate, backend, OFFLINE.rough_rounds) * inside, hop
-    )
+    z, guess = (backend.to_signal(spectra, hop, inside.shape[-1]) * inside for spectra in (z, guess))
+    y = demix(z, guess, references, long_hop, plan.segment, rate, backend, OFFLINE.rough_rounds)
+    y = backend.to_spectra(y * inside, hop)
 
     if y.shape[-1] == u.shape[-1]:
         return y

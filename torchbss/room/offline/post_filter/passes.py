@@ -15,7 +15,7 @@ from torchbss.room.offline.post_filter.cleaning import cleaned, loudest_stretche
 from torchbss.room.offline.post_filter.refitting import refit, refit_each
 from torchbss.room.offline.settings import OFFLINE
 from torchbss.room.settings import SILENCE
-from torchbss.room.stft import OVERLAP, power_of, to_signal, to_spectra
+from torchbss.room.stft import OVERLAP, power_of
 
 
 class Clues(NamedTuple):
@@ -32,12 +32,12 @@ def post_filter(y: Tensor, clues: Clues, inside: Tensor, backend: Backend, sourc
     hop, network = 2 * tail.shape[-1] // OVERLAP, source_model.window_network()
 
     def signal(spectra: Tensor) -> Tensor:
-        return to_signal(spectra, hop, y.shape[-1])
+        return backend.to_signal(spectra, hop, y.shape[-1])
 
     def consistent(spectra: Tensor) -> Tensor:
-        return to_spectra(signal(spectra) * inside, hop)
+        return backend.to_spectra(signal(spectra) * inside, hop)
 
-    estimates = to_spectra(y * inside, hop)
+    estimates = backend.to_spectra(y * inside, hop)
     if network is None or abs(levels.resolution / RESOLUTION - 1) > OFFLINE.resolution_tolerance:
         clean = estimates * masks(estimates, tail, levels, source_model).square()
         estimates = consistent(refit(estimates, clean, OFFLINE.mask_span, levels, backend))
