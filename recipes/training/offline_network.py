@@ -3,7 +3,6 @@
 python recipes/training/offline_network.py SPEECH NOISE WORK OUT.npz
 """
 
-import shutil
 from argparse import ArgumentParser, RawDescriptionHelpFormatter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -70,7 +69,15 @@ def train(speech: Path, noise: Path, work: Path, out: Path, count: int, steps: i
             start, training, held_out, own_steps, stage.learning_rate, weights, index, checkpoint, dtype
         )
         start = weights
-    shutil.copyfile(weights, out)
+    save_mean(work, out)
+
+
+def save_mean(work: Path, out: Path) -> None:
+    """The last stage alone is better in the noises that it has heard. The mean of the stages is safer in others."""
+    networks = [OfflineNetwork(work / f"stage-{index}.npz") for index in range(len(STAGES))]
+    for weights in zip(*(network.buffers() for network in networks), strict=True):
+        weights[0].copy_(torch.stack(weights).mean(0))
+    networks[0].save(out)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

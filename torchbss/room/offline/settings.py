@@ -122,7 +122,7 @@ class OfflineTuning(NamedTuple):
     masks_in_training: float = 0.25  # of the first cleaning, beside the network, while their model wants a gradient
     refit_floor: float = 0.01  # of the average power: it bounds a quiet frame's weight in that filter
     refit_others: float = 0.1  # of all tracks' power, added to one's own in the weights of its filter
-    least_kept: float = 0.14  # of a talker's power in any band,
+    least_kept: float = 0.18  # of a talker's power in any band,
     colour_reach: float = 100.0  # which is this many Hz to either side of a bin
     resolution_tolerance: float = 0.12  # of the network's bin spacing. The default window is within it from 8 kHz up.
     # Tracks and directions.
