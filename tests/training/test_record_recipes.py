@@ -93,6 +93,16 @@ def run(monkeypatch, name, *arguments):
         runpy.run_path(str(RECIPES / "networks.py"), run_name="__main__")
 
 
+def test_a_segment_whose_gradient_overflows_is_left_out(monkeypatch, record):
+    model = source_model.model_to_train(None)
+    size = sum(weight.numel() for weight in model.compiled_twin().weights)
+    segments = [(torch.ones(3), torch.full((size,), value)) for value in (torch.nan, 1e30, *[1.0] * 6)]
+    monkeypatch.setattr(source_model, "play", lambda *_: segments)
+    shares = source_model.SHARES
+    (source_model.losses(model, [record], shares, np.random.default_rng(0)) @ shares).backward()
+    torch.testing.assert_close(model.blend.grad, torch.full_like(model.blend, 6 / 8))
+
+
 def test_records_go_on_after_a_break_and_accept_the_earlier_flags(monkeypatch, speech_folder, tmp_path, capsys):
     monkeypatch.setattr(records, "LENGTHS", {1: 1.0})
     run(monkeypatch, "records", speech_folder, tmp_path, "--scenes", 2)

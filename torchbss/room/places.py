@@ -40,7 +40,7 @@ def leaks(anchor: Tensor, filters: Tensor, mixture: Tensor) -> Tensor:
 
 def overlap_of(talkers: Tensor, mask: Tensor, quiet: Tensor) -> Tensor:
     """(batch, 1): the weakest masked track's amplitude over the tracks' mean. It is near 0 unless all talk at once."""
-    powers = (talkers * mask.square()).sum(-1)
+    powers = (talkers.detach() * mask.detach().square()).sum(-1)
     return (powers.amin(-1, keepdim=True) / (powers.mean(-1, keepdim=True) + quiet)).sqrt()
 
 

@@ -110,8 +110,8 @@ def step(
     y = ((conjugate.mT * filters).sum(-2).conj() * projection[..., 0, :]).mT
     y = y * (scale * mask.masked_fill(inputs.resting, 1) if settings.post_filter else scale)
 
-    heard = (each.detach()[..., tables.place_bins] for each in (frame.talkers, mask))
-    learned = filters.detach(), covariances.detach()[:, :, -1], places.overlap_of(*heard, inputs.quiet)
+    overlap = places.overlap_of(frame.talkers[..., tables.place_bins], mask[..., tables.place_bins], inputs.quiet)
+    learned = filters.detach(), covariances.detach()[:, :, -1], overlap
     state, tracks = _follow_talkers(inputs, state, *learned, rate, settings, tables)
     agreeing, aligning = rate[rates.AGREEMENT], rate[rates.ALIGNMENT]
     agreement, order = tables.aligner(state.agreement, frame.talkers, frame.average, agreeing, aligning, tracks)

@@ -146,6 +146,7 @@ def losses(model: LearnedSourceModel, files: list[Path], shares: Tensor, random:
     while len(results) < SEGMENTS:
         results += play(model, files[random.integers(len(files))], shares)
     each, gradients = map(torch.stack, zip(*results, strict=True))
+    gradients[~gradients.norm(dim=1).isfinite()] = 0  # on rare occasions a segment overflows
     norms = gradients.norm(dim=1)
     gradient = (MOST_OVER_MEDIAN * norms.median() / (norms + 1e-20)).clamp(max=1) @ gradients / len(gradients)
     along = torch.cat([weight.flatten() for weight in model.compiled_twin().weights]) @ gradient
