@@ -43,11 +43,11 @@ def _first_weights(bearings: Bearings, fewest: int) -> Tensor:
     beside = pad(sums, (0, 0, 1, 1))
     alike = (signatures(sums + beside[:, 2:] + beside[:, :-2]) @ signatures(sums).T).clamp(min=0).square()
     index = torch.arange(count, device=alike.device)
-    others, chosen, gains = alike * ((index[:, None] - index).abs() > 1), alike[:0], []
+    others, chosen, gains = alike * ((index[:, None] - index).abs() > 1), alike[:0], alike[0, :0]
     for _ in range(max(MEETING.most_places, 2 * fewest)):
         gain, best = (others - pad(chosen, (0, 0, 1, 0)).amax(0)).clamp(min=0).sum(1).max(0, keepdim=True)
-        chosen, gains = torch.cat([chosen, alike[best]]), [*gains, gain]
-    chosen = chosen[: fewest + int((torch.cat(gains)[fewest:] >= MEETING.least_gain).cumprod(0).sum())]
+        chosen, gains = torch.cat([chosen, alike[best]]), torch.cat([gains, gain])
+    chosen = chosen[: fewest + int((gains[fewest:] >= MEETING.least_gain).cumprod(0).sum())]
     weights = ((chosen == chosen.amax(0)) * chosen).repeat_interleave(size, 1)
     background = (1 - bearings.loud.mean(1)) ** 8
     return torch.cat([pad(weights, (0, frames % size)), background[None]]) + 5 * MEETING.least_weight

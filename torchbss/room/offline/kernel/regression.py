@@ -81,7 +81,7 @@ def _four_sums(factors: Any, values: Any, count: int, stride: int, apart: int) -
 
 @kernel
 def _regress(inputs: Any, targets: Any, weights: Any, precision: Any, oldest: int, work: Any, fitted: Any) -> None:
-    """`work` holds zeros for the series, the weighted targets, the weights and the sums."""
+    """`work` holds zeros for the series, the weighted targets, the weights and the sums, of `ABREAST` tiles."""
     frames, channels, outputs, regressors = len(inputs), inputs.shape[1], targets.shape[1], len(precision)
     taps = regressors // channels
     series, wanted, sums = vectors(complexes(work[0])), vectors(complexes(work[1])), vectors(complexes(work[3]))
@@ -98,7 +98,7 @@ def _regress(inputs: Any, targets: Any, weights: Any, precision: Any, oldest: in
             sums[i] = 0
         for start in range(0, frames + taps, _PASS):
             if not work[2][start : start + taps + _PASS].any():
-                continue
+                continue  # no frame of this pass has weight
             x = series + start * channels
             _add_covariance(x, weight + start, channels, taps, sums)
             for m in range(outputs):
