@@ -9,6 +9,8 @@ import torch
 
 # The tests' tensors are small: a second thread only adds waiting.
 torch.set_num_threads(1)
+# Autograd counts the devices at its first use. After a fake one it would start a thread, and refuse to work in a fork.
+torch.zeros((), requires_grad=True).backward()
 
 # How to read and how to set what one test could leave to the next.
 GLOBAL_SETTINGS = [
