@@ -94,7 +94,7 @@ def frame_inputs(levels: RunningLevels, settings: Settings, tables: Tables) -> F
     loudness = mixture.sum(-1, keepdim=True) * (settings.resolution / LEVEL_BANDWIDTH) + CAUSAL.mixture_floor
     elapsed, first, adapting = heard * settings.period, sounding & (heard == 0), levels.adapting
     first_keep = 1 - (tables.schedules[0] / tables.schedules[1]).maximum(tables.schedules[2])[rates.DEMIXER]
-    is_loud = levels.mixture.sum(-1, keepdim=True) > levels.average.sum(-1, keepdim=True)
+    is_loud = levels.mixture.sum(-1, keepdim=True) > CAUSAL.own_loudness * levels.average.sum(-1, keepdim=True)
     smoothing = CAUSAL.smoothing_share * (-elapsed / CAUSAL.smoothing_span).exp() * (elapsed < CAUSAL.smoothing_end)
     lags = torch.arange(settings.taps, dtype=level.dtype, device=level.device)[:, None]
     prior = (CAUSAL.tail_prior * CAUSAL.tail_prior_decay**lags * balance[..., None, :]).flatten(-2)
@@ -107,7 +107,7 @@ def frame_inputs(levels: RunningLevels, settings: Settings, tables: Tables) -> F
         first=first,
         going_on=(~first).to(level),
         first_filters=_first_filters(levels, sources)[:, :, None],
-        judging=adapting & is_loud & ~first,
+        judging=adapting & is_loud,
         spectra=levels.spectra,
         u=torch.where(sounding[..., None], levels.spectra * unit[..., None], 1),
         to_unit=(unit * sounding)[..., None],

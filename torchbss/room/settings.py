@@ -44,11 +44,12 @@ class CausalTuning(NamedTuple):
     leap_growth: float = 0.5  # and this much more for each lively frame so far
     # A microphone each. It is judged in low bins, where neither a head nor a device casts a shadow.
     own_band: tuple[float, float] = (125.0, 500.0)  # Hz
+    own_loudness: float = 1.25  # talkers are judged in frames that exceed the running power by this factor
     own_share: float = 0.5  # a talker is judged while they make up this much of the microphone that hears them best.
     own_lead: float = 4.0  # It becomes theirs if it leads the next best by this much,
-    own_coherence: float = 0.55  # and is less coherent with it than this, as no array is, whatever its gains.
-    own_least_lead: float = 1.5  # It stays theirs down to this lead,
-    own_most_coherence: float = 0.67  # and up to this coherence.
+    own_coherence: float = 0.45  # and is less coherent with it than this, as no array is, whatever its gains.
+    own_least_lead: float = 2.5  # It stays theirs down to this lead,
+    own_most_coherence: float = 0.55  # and up to this coherence.
     # Places. A leak is the natural logarithm of a ratio of powers.
     place_band: tuple[float, float] = (250.0, 1500.0)  # Hz
     overlap_age: float = 2.0  # seconds at which the overlap begins to form,

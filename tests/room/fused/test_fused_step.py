@@ -81,7 +81,8 @@ def test_own_microphones_are_gained_kept_and_lost(triton_device):
     spectra[:, 1, :-1:2] *= 0.1
     spectra[:, 2] *= 0.1
     spectra[lost, 1:] += 3 * spectra[lost, 0]
-    spectra[moved, :, -1] *= 0.1
+    spectra[:, :, -1] *= 2
+    spectra[moved, :, -1] *= 0.05
     spectra[dead, 1, -1] = 0
     stream.skip(spectra[:, :, :-1])
     stream.state.own[:] = torch.tensor([[COMMON, COMMON], [0, 1], [1, COMMON], [0, 1]])

@@ -143,7 +143,7 @@ def track_levels(
     tl.store(work.sounding + row, sounding)
     tl.store(work.adapting + row, adapting)
     tl.store(work.first + row, first)
-    tl.store(work.judging + row, adapting & (total > usual_total) & ~first)
+    tl.store(work.judging + row, adapting & (total > CAUSAL.own_loudness * usual_total))
     tl.store(work.heard + row, heard)
     tl.store(work.age + row, age)
     tl.store(work.level + row, level)

@@ -237,7 +237,7 @@ def bar_sensors(covariances: Any, sensors: int, sources: int, left_out: np.ndarr
 def _follow_talkers(state: RoomState, settings: Settings, work: Work) -> tuple[bool, int, int]:
     """Who has which microphone and place. Returns whether a talker has jumped, and two tracks to exchange."""
     jumped, k, j = places.watch(state, settings, work)
-    if settings.own_microphones and work.summary[LOUDNESS] > 1 + CAUSAL.mixture_floor and state.heard[0] > 0:
+    if settings.own_microphones and work.summary[LOUDNESS] > CAUSAL.own_loudness + CAUSAL.mixture_floor:
         own_microphones.choose(state, settings, work.own_tiles, work.sums[: settings.sensors])
     if own_microphones.any_own(state.own):
         k, j = own_microphones.renumbering(state.own)
