@@ -64,7 +64,7 @@ class Recording:
     stated_duration: float | None = None
     supervisions: tuple[Supervision, ...] = field(default=(), compare=False, repr=False)
 
-    def __setstate__(self, state: list[Any]) -> None:
+    def _restore(self, state: list[Any]) -> None:
         """An earlier release's pickle lacks the last fields."""
         for index, known in enumerate(fields(self)):
             object.__setattr__(self, known.name, state[index] if index < len(state) else known.default)
@@ -92,6 +92,10 @@ class Recording:
         if self.is_one_file:
             return str(self.sources[0])
         return f"{self.id} ({self.sources[0]}{', ...' if len(self.sources) > 1 else ''})" if self.sources else self.id
+
+
+# Not in the class, where early releases of Python 3.11 would replace it with the dataclass's own.
+Recording.__setstate__ = Recording._restore  # type: ignore[attr-defined]
 
 
 @dataclass(frozen=True, slots=True)
